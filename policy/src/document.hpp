@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// A TOML file as a small tree that keeps the order and the place of everything in it.
+// Only document.cpp sees toml++, which is slow to compile and sorts keys.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "report.hpp"
+
+namespace circuit::policy {
+
+struct Node {
+    enum class Kind : std::uint8_t { table, list, string, integer, fraction, boolean, time };
+
+    Kind kind = Kind::table;
+    Position position;
+    std::string text;            // a string, or an integer in decimal
+    std::vector<Node> children;  // of a table or list, as written
+
+    // Set in the children of a table.
+    std::string key;
+    Position key_position;
+};
+
+// "a table", "a string" and so on.
+[[nodiscard]] std::string_view describe(Node::Kind kind);
+
+[[nodiscard]] std::optional<Node> parse_document(std::string_view bytes, std::uint32_t file,
+                                                 Report& report);
+
+}  // namespace circuit::policy

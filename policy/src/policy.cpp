@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What a policy says about a VM: its settings and its addresses.
+#include "circuit/policy/policy.hpp"
+
+#include <algorithm>
+#include <cassert>
+
+#include <fmt/core.h>
+
+#include "circuit/policy/text.hpp"
+#include "model.hpp"
+#include "pattern.hpp"
+
+namespace circuit::policy {
+namespace {
+
+// FNV-1a, folded. Changing it would renumber the VMs of every installation.
+std::uint64_t stable_hash(std::string_view name) {
+    std::uint64_t hash = 0xcbf29ce484222325;
+    for (const char byte : name) hash = (hash ^ static_cast<unsigned char>(byte)) * 0x100000001b3;
+    return hash ^ (hash >> 32);
+}
+
+Address nth_address(const Prefix& pool, std::uint64_t offset) {
+    auto bytes = pool.address().bytes();
+    for (auto byte = bytes.rbegin(); offset != 0; ++byte, offset >>= 8) *byte |= offset & 0xff;
+    return Address(bytes);
+}
+
+std::optional<Address> pick_address(const Prefix& pool, std::string_view vm,
+                                    const AddressSet& fixed, const AddressSet& in_use) {
+    // 32 bits make a collision rare enough and keep IPv6 addresses short. Programs take the first
+    // and the last address of a network for something special.
+    const std::uint64_t usable = (std::uint64_t{1} << std::min(pool.host_bits(), 32U)) - 2;
+    const std::uint64_t start = stable_hash(vm) % usable;
+    for (std::uint64_t step = 0; step < usable; ++step) {
+        const auto address = nth_address(pool, 1 + (start + step) % usable);
+        if (!fixed.contains(address) && !in_use.contains(address)) return address;
+    }
+    return std::nullopt;
+}
+
+}  // namespace
+
+std::vector<const VmTable*> Model::tables_for(std::string_view vm) const {
+    std::vector<const VmTable*> tables;
+    if (vm.empty()) return tables;
+    if (const auto named = named_vms.find(vm); named != named_vms.end()) {
+        tables.push_back(&named->second);
+    }
+    for (const auto& table : vm_patterns) {
+        if (pattern_matches(table.pattern, vm)) tables.push_back(&table);
+    }
+    return tables;
+}
+
+Policy::Policy(std::shared_ptr<const Model> model) : model_(std::move(model)) { assert(model_); }
+
+Policy Policy::deny_all() {
+    auto model = std::make_shared<Model>();
+    model->deny_all = true;
+    return Policy(std::move(model));
+}
+
+VmSettings Policy::settings_for(std::string_view vm) const {
+    VmSettings settings;
+    settings.routes = {Prefix(Address::from_v4({}), 0), Prefix(Address(), 0)};
+    TagSet tags;
+    const auto tables = model_->tables_for(vm);
+    for (auto next = tables.rbegin(); next != tables.rend(); ++next) {
+        const VmTable& table = **next;
+        tags.insert(table.tags.begin(), table.tags.end());
+        if (!table.addresses.empty()) settings.addresses = table.addresses;
+        if (table.routes) settings.routes = *table.routes;
+        if (table.dns) settings.dns = *table.dns;
+    }
+    settings.tags.assign(tags.begin(), tags.end());
+    return settings;
+}
+
+tl::expected<std::vector<Address>, std::string> Policy::assign_addresses(
+    std::string_view vm, const AddressSet& in_use) const {
+    if (model_->deny_all) return tl::make_unexpected("no valid policy is loaded");
+
+    auto addresses = settings_for(vm).addresses;
+    for (const auto& address : addresses) {
+        if (in_use.contains(address)) {
+            return tl::make_unexpected(
+                fmt::format("address {} of VM {} is in use by the host or another VM",
+                            address.to_string(), quote(vm)));
+        }
+    }
+    if (!addresses.empty()) return addresses;
+
+    for (const auto& pool : {model_->ipv4_pool, model_->ipv6_pool}) {
+        if (!pool) continue;
+        const auto address = pick_address(*pool, vm, model_->fixed_addresses, in_use);
+        if (!address) {
+            return tl::make_unexpected(
+                fmt::format("pool {} is full; widen it in [network]", pool->to_string()));
+        }
+        addresses.push_back(*address);
+    }
+    if (addresses.empty()) {
+        return tl::make_unexpected(fmt::format(
+            "the policy has no address for VM {}; give it one, or add a pool to [network]",
+            quote(vm)));
+    }
+    return addresses;
+}
+
+bool Policy::is_vm_address(const Address& address) const {
+    return (model_->ipv4_pool && model_->ipv4_pool->contains(address)) ||
+           (model_->ipv6_pool && model_->ipv6_pool->contains(address)) ||
+           model_->fixed_addresses.contains(address);
+}
+
+std::size_t Policy::rule_count() const {
+    std::size_t count = 0;
+    for (const auto& chain : model_->chains) count += chain.rules.size();
+    return count;
+}
+
+}  // namespace circuit::policy

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The [network] and [vm.*] tables.
+#pragma once
+
+#include <map>
+#include <string>
+#include <unordered_map>
+#include <vector>
+
+#include "model.hpp"
+#include "reader.hpp"
+
+namespace circuit::policy {
+
+void read_network(const Node& node, Reader& reader, Model& model);
+
+// Gathers the [vm.*] tables of all files.
+class VmReader {
+  public:
+    explicit VmReader(Reader& reader) : reader_(reader) {}
+
+    void read(const Node& vms);
+    void move_into(Model& model) &&;
+
+  private:
+    struct Claim {
+        std::string vm;
+        Position position;
+    };
+
+    void read_table(const Node& node, VmTable& table);
+    void read_addresses(const Node& node, VmTable& table);
+    std::vector<Prefix> read_routes(const Node& node);
+    std::vector<Address> read_dns(const Node& node);
+    std::span<const Node> at_most(std::size_t limit, const Node& node, MayBeEmpty may_be_empty);
+
+    Reader& reader_;
+    std::vector<VmTable> tables_;  // as first written
+    std::map<std::string, std::size_t> table_by_pattern_;
+    std::unordered_map<Address, Claim> claims_;
+};
+
+}  // namespace circuit::policy

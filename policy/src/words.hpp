@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Words as people type them: in any case, with stray spaces, and sometimes misspelt.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace circuit::policy {
+
+using Words = std::vector<std::string_view>;
+
+// Also removes the no-break and zero-width spaces that come with pasted text.
+[[nodiscard]] std::string_view trim(std::string_view text);
+
+// Trimmed and in ASCII lower case: the form in which keywords are compared.
+[[nodiscard]] std::string fold(std::string_view text);
+
+// Decimal digits and nothing else. A number too large for the result gives its maximum.
+[[nodiscard]] std::optional<std::uint64_t> parse_number(std::string_view text);
+
+// The candidate that `word` is most likely a slip for, if any is close.
+[[nodiscard]] std::optional<std::string_view> nearest(std::string_view word,
+                                                      const Words& candidates);
+
+// `did you mean "x"?` if a candidate is close, else `expected "x", "y" or "z"`.
+[[nodiscard]] std::string suggest(std::string_view word, const Words& candidates);
+
+}  // namespace circuit::policy
