@@ -1,0 +1,99 @@
+"""Guests of the running lab."""
+import dataclasses
+import json
+from pathlib import Path
+
+from . import layers, product
+from .client import nodes_up
+from .machine import LINUX_OPTIONS, SYSTEMD_OPTIONS
+from .node import Dom0, Node, wait_until
+from .packages import kernel_releases
+from .paths import RUN, SCRIPTS_IN_NODE, SHARE, SHARE_IN_DOM0, console_log
+from .wire import LabError
+
+NUMBERS = range(1, 10)
+MEMORY_MIB = 512
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    type: str = "pv"
+    kernel: str = "6.1"
+    vif: bool = False
+    init: str = "light"
+    vcpus: int = 1
+
+    def __str__(self) -> str:
+        return (f"{self.type.upper()}, Linux {self.kernel}, {self.init} init, "
+                f"{self.vcpus} vCPU, {'a' if self.vif else 'no'} vif")
+
+
+class Guest(Node):
+    def __init__(self, number: int, spec: Spec) -> None:
+        super().__init__(f"vm{number}")
+        self.number = number
+        self.spec = spec
+
+    def _configuration(self) -> str:
+        spec = self.spec
+        options = [LINUX_OPTIONS, f"lab_name={self.name} lab_disk=/dev/xvda"]
+        options.append(SYSTEMD_OPTIONS if spec.init == "systemd"
+                       else f"lab_init={SCRIPTS_IN_NODE}/guest-init")
+        if spec.vif:
+            options.append(f"lab_vif={self.vif_address}/24")
+        hotplug = f"script={SCRIPTS_IN_NODE}/hotplug"
+        settings = {
+            "name": self.name,
+            "type": spec.type,
+            "memory": MEMORY_MIB,
+            "vcpus": spec.vcpus,
+            "kernel": f"/boot/vmlinux-{kernel_releases()[spec.kernel]}",
+            "ramdisk": f"{SHARE_IN_DOM0}/{layers.initramfs(spec.kernel).name}",
+            "cmdline": " ".join(options),
+            "disk": [f"vdev=xvda,access=ro,backendtype=phy,{hotplug},target=/dev/vda"],
+            "vif": [f"mac=00:16:3e:00:00:{self.number:02x},{hotplug}"] if spec.vif else [],
+        }
+        return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
+
+    def create(self) -> None:
+        """Returns when the guest takes commands."""
+        if self.is_up():
+            raise LabError(f"{self.name} is running already")
+        _spec_file(self.name).write_text(json.dumps(dataclasses.asdict(self.spec)))
+        (SHARE / f"{self.name}.cfg").write_text(self._configuration())
+        console_log(self.name).unlink(missing_ok=True)
+        Dom0().run(["xl", "create", "--quiet", f"{SHARE_IN_DOM0}/{self.name}.cfg"], timeout=300)
+        try:
+            wait_until(lambda: self.is_up() or "Kernel panic" in self.console(), self.name, 300)
+        finally:
+            if not self.is_up():
+                raise LabError(f"{self.name} did not boot:\n{self.console()[-3000:]}")
+
+    def wait_for_circuit(self) -> None:
+        if not product.PROGRAMS.exists():
+            return
+        result = self.run([f"{SCRIPTS_IN_NODE}/guest-ready"], timeout=300, check=False)
+        if result.returncode != 0:
+            raise LabError(f"Circuit did not set {self.name} up; see also `lab log {self.name}`\n"
+                           f"{result.stdout}{result.stderr}".rstrip())
+
+    def boot(self) -> None:
+        self.create()
+        self.wait_for_circuit()
+
+    def reload_module(self, *parameters: str) -> None:
+        self.run([f"{SCRIPTS_IN_NODE}/guest-reload", *parameters])
+
+    def destroy(self) -> None:
+        """Does nothing if the domain has gone already."""
+        Dom0().run(f"! xl domid {self.name} || xl destroy {self.name}")
+        wait_until(lambda: not self.is_up(), f"{self.name} to go")
+
+
+def _spec_file(name: str) -> Path:
+    return RUN / f"{name}.json"
+
+
+def running() -> list[Guest]:
+    return [Guest(int(name[2:]), Spec(**json.loads(_spec_file(name).read_text())))
+            for name in nodes_up() if name.startswith("vm")]

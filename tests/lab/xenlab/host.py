@@ -1,0 +1,49 @@
+"""Running programs on the host, and telling the user."""
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from .wire import LabError
+
+_STARTED = time.monotonic()
+# An ordinary user's PATH lacks depmod and modprobe.
+_ENVIRONMENT = os.environ | {"PATH": os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"}
+
+
+def say(message: str) -> None:
+    sys.stderr.write(f"[{time.monotonic() - _STARTED:4.0f} s] {message}\n")
+
+
+def run(*command: str | Path, cwd: Path | None = None, stdin: bytes = b"") -> bytes:
+    """Returns standard output; shows the program's messages only if it fails."""
+    done = subprocess.run(command, cwd=cwd, input=stdin, capture_output=True, env=_ENVIRONMENT)
+    if done.returncode != 0:
+        messages = (done.stdout + done.stderr).decode(errors="replace")
+        raise LabError(f"{' '.join(map(str, command))} failed:\n{messages}")
+    return done.stdout
+
+
+def run_as_root(*command: str | Path) -> None:
+    """For the slow steps, whose own messages are the progress report."""
+    sudo = [] if os.geteuid() == 0 else ["sudo"]
+    done = subprocess.run([*sudo, *command], stdin=subprocess.DEVNULL, stdout=sys.stderr)
+    if done.returncode != 0:
+        raise LabError(f"{' '.join(map(str, command))} failed")
+
+
+def in_parallel(jobs: Iterable[Callable[[], object]]) -> None:
+    """Lets every job finish, then reports all that failed."""
+    with ThreadPoolExecutor(max_workers=16) as pool:
+        futures = [pool.submit(job) for job in jobs]
+    failures = []
+    for future in futures:
+        try:
+            future.result()
+        except LabError as failure:
+            failures.append(str(failure))
+    if failures:
+        raise LabError("\n".join(failures))

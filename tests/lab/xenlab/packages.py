@@ -1,0 +1,54 @@
+"""The Debian packages that building, linting and the lab need."""
+import functools
+import platform
+import re
+
+from .host import run, run_as_root, say
+from .wire import LabError
+
+NEEDED = """
+    cmake ninja-build make g++ pkg-config git
+    libxen-dev libsystemd-dev libtomlplusplus-dev libcli11-dev libexpected-dev libfmt-dev
+    nlohmann-json3-dev libmnl-dev libgtest-dev libgmock-dev librapidcheck-dev
+    clang-format clang-tidy sparse flake8 shellcheck mypy python3-pytest
+    qemu-system-x86 mmdebstrap debian-archive-keyring busybox-static cpio e2fsprogs kmod
+    xz-utils zstd
+""".split()
+
+# The lab's name for each kernel, and the Debian package that follows its latest release.
+KERNELS = {"6.1": "linux-headers-amd64", "6.12": "linux-headers-6.12-amd64"}
+
+
+@functools.cache
+def kernel_releases() -> dict[str, str]:
+    """The image's kernels and the host's headers are both these, so they match exactly."""
+    listing = run("apt-cache", "depends", *KERNELS.values()).decode()
+    releases = re.findall(r"Depends: linux-headers-(\S+)", listing)
+    if len(releases) != len(KERNELS):
+        raise LabError(f"apt must offer {' and '.join(KERNELS.values())}; "
+                       "check that its sources include bookworm-security")
+    return dict(zip(KERNELS, releases))
+
+
+def _missing() -> list[str]:
+    listing = run("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n").decode()
+    installed = set(re.findall(r"^installed (\S+)", listing, re.MULTILINE))
+    headers = [f"linux-headers-{release}" for release in kernel_releases().values()]
+    return [package for package in NEEDED + headers if package not in installed]
+
+
+def install() -> None:
+    if platform.freedesktop_os_release().get("VERSION_CODENAME") != "bookworm":
+        raise LabError("the lab needs Debian 12, since what is built here runs in a Debian 12 image")
+    try:
+        if not _missing():
+            return
+    except LabError:
+        pass  # apt has no package lists yet.
+    apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-q", "-oDPkg::Lock::Timeout=300"]
+    say("Some Debian packages are missing; updating apt's lists")
+    run_as_root(*apt, "update")
+    kernel_releases.cache_clear()
+    missing = _missing()
+    say(f"Installing {' '.join(missing)}")
+    run_as_root(*apt, "install", "--yes", "--no-install-recommends", *missing)

@@ -1,0 +1,37 @@
+"""The frames of `lab exec`. agent/frame.hpp describes them; the last kind is the hub's own."""
+import enum
+import re
+import struct
+
+HEADER = struct.Struct("<IHHI")  # Session, node, kind, length of the payload.
+NUMBER = struct.Struct("<I")
+WINDOW = 256 * 1024
+
+
+class LabError(Exception):
+    """A failure to show to the user as it is."""
+
+
+class Kind(enum.IntEnum):
+    START = 0
+    INPUT = 1
+    KILL = 2
+    CREDIT = 3
+    OUTPUT = 4
+    ERROR = 5
+    EXIT = 6
+    NODE_UP = 7
+    NODE_DOWN = 8
+    LIST = 9  # To the hub and back: one byte for each node that is up.
+
+
+def frame(kind: int, payload: bytes = b"", node: int = 0, session: int = 0) -> bytes:
+    return HEADER.pack(session, node, kind, len(payload)) + payload
+
+
+def node_number(name: str) -> int:
+    if name in ("dom0", "outside"):
+        return 0
+    if not re.fullmatch("vm[1-9]", name):
+        raise LabError(f"there is no node {name!r}; nodes are dom0, outside, and vm1 to vm9")
+    return int(name[2:])
