@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// "policy check", which needs no operator.
+#include <filesystem>
+
+#include <fmt/core.h>
+
+#include "circuit/policy/load.hpp"
+#include "commands.hpp"
+#include "json.hpp"
+#include "terminal.hpp"
+#include "units.hpp"
+
+namespace circuit::cli {
+namespace {
+
+namespace fs = std::filesystem;
+using policy::Diagnostic;
+using policy::LoadResult;
+
+// A file in policy.d leans on the tags and chains of the others, so it is checked with them.
+std::string main_file_of(const std::string& file) {
+    std::error_code error;
+    const auto path = fs::absolute(file, error).lexically_normal();
+    auto folder = path.parent_path();
+    const bool is_drop_in = folder.extension() == ".d" && path.extension() == ".toml" &&
+                            !path.filename().string().starts_with('.') && fs::exists(path, error);
+    const auto main_file = folder.replace_extension(".toml");
+    return is_drop_in && fs::exists(main_file, error) ? main_file.string() : file;
+}
+
+Json to_json(const std::vector<Diagnostic>& diagnostics) {
+    auto list = Json::array();
+    for (const auto& diagnostic : diagnostics) {
+        list.push_back({{"file", diagnostic.file},
+                        {"line", diagnostic.line},
+                        {"column", diagnostic.column},
+                        {"message", diagnostic.message}});
+    }
+    return list;
+}
+
+void print_json(const LoadResult& result) {
+    const auto& policy = result.policy;
+    print(stdout, format_json({{"valid", policy.has_value()},
+                               {"files", result.files},
+                               {"rules", policy ? policy->rule_count() : 0},
+                               {"errors", policy ? Json::array() : to_json(policy.error())},
+                               {"warnings", to_json(result.warnings)}}));
+}
+
+void print_text(const LoadResult& result) {
+    const Painter paint_error(stderr);
+    if (!result.policy) {
+        for (const auto& error : result.policy.error()) {
+            print(stderr, paint_error(error.to_string(), Style::bad) + '\n');
+        }
+    }
+    for (auto warning : result.warnings) {
+        warning.message.insert(0, "warning: ");
+        print(stderr, paint_error(warning.to_string(), Style::warning) + '\n');
+    }
+    if (!result.policy) return;
+
+    const Painter paint(stdout);
+    print(stdout, fmt::format("{}: {}, {} in {}\n", paint(result.files.front()),
+                              paint("valid", Style::good),
+                              format_count(result.policy->rule_count(), "rule"),
+                              format_count(result.files.size(), "file")));
+}
+
+}  // namespace
+
+Exit check_policy(const std::string& file, const Options& options) {
+    const auto result = policy::load(main_file_of(file));
+    if (options.json) {
+        print_json(result);
+    } else {
+        print_text(result);
+    }
+    return result.policy ? Exit::done : Exit::failed;
+}
+
+}  // namespace circuit::cli
