@@ -6,6 +6,7 @@
 #include <charconv>
 #include <limits>
 #include <numeric>
+#include <utility>
 
 #include "circuit/policy/text.hpp"
 
@@ -68,13 +69,17 @@ std::optional<std::uint64_t> parse_number(std::string_view text) {
 std::optional<std::string_view> nearest(std::string_view word, const Words& candidates) {
     const auto folded = fold(word);
     std::optional<std::string_view> best;
-    std::size_t to_beat = std::clamp<std::size_t>((folded.size() + 1) / 3, 1, 3) + 1;
+    const auto allowed = std::clamp<std::size_t>((folded.size() + 1) / 3, 1, 3);
+    // Among equals, prefer the right first letter: that is the one people seldom miss.
+    std::pair to_beat{allowed + 1, false};
     for (const auto candidate : candidates) {
         const auto lengths = std::minmax({folded.size(), candidate.size()});
-        if (lengths.second - lengths.first >= to_beat) continue;
-        if (const auto distance = edit_distance(folded, fold(candidate)); distance < to_beat) {
+        if (lengths.second - lengths.first > allowed) continue;
+        const auto other = fold(candidate);
+        const std::pair score{edit_distance(folded, other), folded[0] != other[0]};
+        if (score < to_beat) {
             best = candidate;
-            to_beat = distance;
+            to_beat = score;
         }
     }
     return best;

@@ -1,0 +1,3 @@
+circuit_unit_test(policy_tests
+  SOURCES decide_test.cpp load_test.cpp vms_test.cpp
+  LIBRARIES circuit_policy)

@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Reading policies: files, spellings, mistakes and limits.
+#include <sys/stat.h>
+
+#include <gtest/gtest.h>
+
+#include "scratch_folder.hpp"
+#include "support.hpp"
+
+namespace circuit::policy {
+namespace {
+
+using testing::ScratchFolder;
+
+struct Case {
+    std::string text;
+    std::string message;  // how the one diagnostic starts, after the file's name
+};
+
+// `body` starts on line 5.
+std::string rule(const std::string& body) {
+    return "vm.shop.tags = 'front'\nchain.out.hook = 'output'\n"
+           "[[chain.out.rule]]\nverdict = 'accept'\n" +
+           body;
+}
+
+std::string repeat(const std::string& text, std::size_t count) {
+    std::string result;
+    while (count-- > 0) result += text;
+    return result;
+}
+
+void expect_one(const std::string& diagnostics, const std::string& start) {
+    EXPECT_TRUE(diagnostics.starts_with("p.toml:" + start) &&
+                diagnostics.find('\n') == std::string::npos)
+        << "wanted " << start << "\ngot " << diagnostics;
+}
+
+void expect_errors(const std::vector<Case>& cases) {
+    for (const auto& [text, message] : cases) expect_one(errors_of(parse_text(text)), message);
+}
+
+std::string utf16(std::u16string_view text, bool big_endian) {
+    std::string bytes;
+    for (const char16_t unit : text) {
+        bytes += static_cast<char>(big_endian ? unit >> 8 : unit);
+        bytes += static_cast<char>(big_endian ? unit : unit >> 8);
+    }
+    return bytes;
+}
+
+TEST(Load, AMisspellingGetsItsPlaceAndTheNearestWord) {
+    expect_errors({
+        {rule("dprot = 1"), R"(5:1: unknown key "dprot"; did you mean "dport"?)"},
+        {rule("colour = 1"), R"(5:1: unknown key "colour"; expected "name", "from", "to", )"},
+        {rule("from = 'tag:frnt'"), R"(5:8: unknown tag "frnt"; did you mean "front"?)"},
+        {rule("from = 'shop'"),
+         R"(5:8: unknown source or destination "shop"; did you mean "vm:shop"?)"},
+        {rule("to = 'hots'"), R"(5:6: unknown source or destination "hots"; did you mean "host"?)"},
+        {rule("proto = ['tcp', 'upd']"), R"(5:17: unknown protocol "upd"; did you mean "udp"?)"},
+        {rule("dport = 'htps'"), R"(5:9: unknown service "htps"; did you mean "https"?)"},
+        {rule("[[chain.otu.rule]]\nverdict = 'drop'"),
+         R"(5:9: unknown chain "otu"; did you mean "out"?)"},
+        {"[netwrok]", R"(1:2: unknown key "netwrok"; did you mean "network"?)"},
+        {"chain.a.hok = 'output'", R"(1:9: unknown key "hok"; did you mean "hook"?)"},
+        {R"("\u001b[2J" = 1)", R"(1:1: unknown key "\x1b[2J")"},
+    });
+}
+
+TEST(Load, AValueThatCouldMisleadIsRefused) {
+    expect_errors({
+        {"# nothing", "1:1: the file is empty"},
+        {"version = 2", R"(1:11: unknown version "2")"},
+        {"vm = 3", "1:6: expected a table, found a number"},
+        {"version = 1\n# caf\xe9", "2:6: byte 0xe9 is not valid UTF-8"},
+        {"version = 1\n[vm.a", "2:6: "},
+        {rule("dport = 0"), R"(5:9: "0" is out of range)"},
+        {rule("dport = '1-99999999999999999999'"), R"(5:9: "1-99999999999999999999" is out of)"},
+        {rule("dport = '90-80'"), R"(5:9: range "90-80" runs backwards)"},
+        {rule("dport = '80,443'"), R"(5:9: "80,443" is not a port)"},
+        {rule("dport = true"), "5:9: expected a string or a whole number, found a boolean"},
+        {rule("to = []"), R"(5:6: "to" is an empty list)"},
+        {rule("to = '10.1.2.3/8'"), R"(5:6: "10.1.2.3/8" has host bits set; write "10.0.0.0/8")"},
+        {rule("to = '10.1.2.300'"), R"(5:6: "10.1.2.300" is not an IP address or prefix)"},
+        {rule("from = 'vm:a,vm:b'"), R"(5:8: VM name "a,vm:b" may not hold ",")"},
+        {rule(R"(name = "a\nb")"), R"(5:8: rule name "a\x0ab" holds a control)"},
+        {rule("Verdict = 'drop'"), R"(5:1: "Verdict" repeats "verdict" at p.toml:4:1)"},
+        {rule("[[chain.out.rule]]"), "5:1: the rule has no verdict"},
+        {rule("[chain.more]\nhook = 'output'"), R"(6:8: hook "output" already has chain "out")"},
+        {"network.ipv4 = 'fd00::/64'", R"(1:16: "fd00::/64" is not an IPv4 prefix)"},
+        {"network.ipv4 = '10.0.0.0/31'", R"(1:16: pool "10.0.0.0/31" is too small)"},
+        {"network.ipv4 = '96.0.0.0/3'", R"(1:16: VMs cannot use "96.0.0.0/3": 127.0.0.0/8 is)"},
+        {"vm.a.address = '::1'", R"(1:16: VMs cannot use "::1")"},
+        {"vm.'a*'.address = '10.0.0.1'", R"(1:9: the VMs that match "a*" cannot share an address)"},
+        {"vm.b.address = '10.0.0.1'\nvm.a.address = '::ffff:10.0.0.1'",
+         R"(2:16: address 10.0.0.1 already belongs to VM "b" at p.toml:1:16)"},
+    });
+}
+
+TEST(Load, WhatIsNotBuiltIsNeverIgnored) {
+    std::vector<std::string> texts{"[set.a]",
+                                   "[[share]]",
+                                   "vm.a.uplink = 'b'",
+                                   "vm.a.limits = {}",
+                                   "[chain.a]",
+                                   "chain.a.hook = 'input'",
+                                   "chain.a.hook = 'bind'",
+                                   "chain.a = {hook = 'output', rule = {verdict = 'return'}}"};
+    for (const char* line : {"jump = 'a'", "limit = '1/second'", "expires = 2031-01-01T00:00:00Z",
+                             "log = true", "congestion = 'dctcp'", "transport = 'mptcp'",
+                             "to = '@a'", "to = 'example.org'", "to = '*.example.org'"}) {
+        texts.push_back(rule(line));
+    }
+    for (const auto& text : texts) {
+        EXPECT_NE(errors_of(parse_text(text)).find("not supported yet"), std::string::npos) << text;
+    }
+}
+
+TEST(Load, ADoubtfulRuleLoadsWithAWarning) {
+    const std::vector<Case> cases{
+        {rule("to = 'vm:shop'"), R"(5:6: "vm:shop" never matches here)"},
+        {rule("from = 'host'"), R"(5:8: "host" never matches here)"},
+        {rule("from = 'vm:Shop'"), R"(5:8: VM "Shop" has no [vm] table; did you mean "shop"?)"},
+        {rule("to = '127.0.0.0/8'"), "5:6: a prefix does not open the host"},
+    };
+    for (const auto& [text, message] : cases) {
+        const auto result = parse_text(text);
+        EXPECT_EQ(errors_of(result), "");
+        expect_one(lines(result.warnings), message);
+    }
+}
+
+TEST(Load, AllMistakesAreListedInOrder) {
+    const auto errors = parse_text("chain.a.hook = 1\nvm.a.dns = 2\nzone = 3").policy.error();
+    ASSERT_EQ(errors.size(), 3U);
+    for (std::uint32_t i = 0; i < 3; ++i) EXPECT_EQ(errors[i].line, i + 1);
+
+    const auto flood = parse_text(rule("dport = [" + repeat("'x',", 5000) + "]")).policy.error();
+    EXPECT_EQ(flood.back().to_string(), "p.toml: stopped listing after 50 errors");
+}
+
+TEST(Load, EncodingAndLineEndsDoNotMatter) {
+    const std::u16string wide = u"\ufeff[vm.'é𝄞']\r\ntags = 'a'\r\n";
+    for (const auto& text :
+         {std::string("\ufeff[vm.'é𝄞']\r\ntags = 'a'"), std::string("[vm.'é𝄞']\rtags = 'a'\r"),
+          utf16(wide, false), utf16(wide, true), utf16(wide.substr(1), false),
+          utf16(wide.substr(1), true)}) {
+        EXPECT_EQ(valid(text).settings_for("é𝄞").tags, std::vector<std::string>{"a"});
+    }
+    expect_errors({{utf16(wide + u"dsn = 1", false), R"(3:1: unknown key "dsn")"},
+                   {utf16(wide, false) + "x", "3:1: byte 0x78 is not valid UTF-16"}});
+}
+
+TEST(Load, CaseSpacesAndQuotedNumbersDoNotMatter) {
+    const auto policy = valid(R"(
+        Version = "1"
+        VM." shop ".Tags = " Front\u00a0"
+        [Chain.OUT]
+        HOOK = "Output "
+        Policy = " DROP"
+        [[Chain.out.Rule]]
+        From = "TAG : FRONT"
+        To = [" HOST ", "203.0.113.0 / 24"]
+        Proto = "TCP"
+        DPort = ["443", "8000 - 8099", " SSH "]
+        Verdict = "Accept")");
+    for (const std::uint16_t port : {22, 443, 8000, 8099}) {
+        EXPECT_EQ(output(policy, "shop", "203.0.113.9", port), "accept out#1") << port;
+    }
+    EXPECT_EQ(output(policy, "shop", "192.0.2.1"), "accept out#1");
+    EXPECT_EQ(output(policy, "shop", "203.0.113.9", 8100), "drop out#policy");
+}
+
+TEST(Load, APolicyPastALimitIsRefused) {
+    const auto rules = [](std::size_t count) {
+        return "chain.a.hook = 'output'\n" + repeat("[[chain.a.rule]]\nverdict = 'drop'\n", count);
+    };
+    EXPECT_EQ(valid(rules(20'000)).rule_count(), 20'000U);
+    EXPECT_EQ(valid("version = 1 # [[[[[[[[[\nvm.'a.a.a.a.a.a.a.a.a'.tags = []").rule_count(), 0U);
+    expect_errors({
+        {rules(20'001), "40002:1: more than 20000 rules"},
+        {rules(200'000), "59998:1: more than 30000 tables"},
+        {repeat("#", (8 << 20) + 1), " the policy is larger than 8 MiB"},
+        {"a = " + repeat("[", 100'000), "1:13: nested more than 8 levels deep"},
+        {repeat("a.", 500'000) + "a = 1", "1:16: nested more than 8 levels deep"},
+        {"a = '''x''''\n[" + repeat("'#'.", 500'000) + "a]", "2:33: nested more than 8 levels"},
+        {"vm.a.dns = [" + repeat("'::2',", 5) + "]", R"(1:37: "dns" takes at most 4 values)"},
+    });
+}
+
+TEST(Files, DropInsAppendRulesInNameOrder) {
+    const ScratchFolder folder;
+    const auto main = folder.write("policy.toml", "chain.out = {hook = 'output'}");
+    folder.write("policy.d/20.toml", "vm.a.tags = 'late'\nchain.out.rule = {verdict = 'drop'}");
+    folder.write("policy.d/10.toml", "chain.out.rule = {from = 'tag:late', verdict = 'reject'}");
+    folder.write("policy.d/10.toml.bak", "not read");
+    folder.write("policy.d/.#10.toml", "not read");
+    const auto result = load(main);
+    EXPECT_EQ(result.files.size(), 3U);
+    EXPECT_EQ(output(valid(result), "a", "203.0.113.1"), "reject out#1");
+    EXPECT_EQ(output(valid(result), "b", "203.0.113.1"), "drop out#2");
+
+    const auto second = folder.write("policy.d/30.toml", "chain.out.hook = 'forward'");
+    EXPECT_EQ(errors_of(load(main)),
+              second + R"(:1:11: hook of chain "out" is already set at )" + main + ":1:14");
+}
+
+TEST(Files, OneThatCannotBeReadFailsTheWhole) {
+    const ScratchFolder folder;
+    const auto main = folder.path("policy.toml");
+    EXPECT_EQ(errors_of(load(main)), main + ": cannot read it: No such file or directory");
+
+    folder.write("policy.toml", "version = 1");
+    folder.write("policy.d/a.toml", "");
+    const auto pipe = folder.path("policy.d/b.toml");
+    ASSERT_EQ(mkfifo(pipe.c_str(), 0600), 0);
+    EXPECT_EQ(errors_of(load(main)), pipe + ": not a regular file");
+}
+
+TEST(Files, TheInstalledPolicyAssignsAddressesAndAllowsNothing) {
+    const auto policy = valid(load(CIRCUIT_SOURCE_DIR "/policy/policy.toml"));
+    EXPECT_EQ(policy.assign_addresses("a", {}).value().size(), 2U);
+    EXPECT_EQ(forward(policy, "a", "b"), "reject forward#policy");
+    EXPECT_EQ(output(policy, "a", "203.0.113.1"), "reject output#policy");
+}
+
+TEST(Files, EveryPolicyInTheManualLoadsWithoutAWarning) {
+    const auto manual = testing::read_file(CIRCUIT_SOURCE_DIR "/docs/policy.md");
+    const std::string fence = "```toml\n";
+    int blocks = 0;
+    for (auto at = manual.find(fence); at != std::string::npos; at = manual.find(fence, at)) {
+        at += fence.size();
+        const auto text = manual.substr(at, manual.find("```", at) - at);
+        const auto result = parse_text(text);
+        EXPECT_EQ(errors_of(result) + lines(result.warnings), "") << text;
+        ++blocks;
+    }
+    EXPECT_GT(blocks, 0);
+}
+
+}  // namespace
+}  // namespace circuit::policy
