@@ -6,8 +6,6 @@
 
 #include <toml++/toml.h>
 
-#include "encoding.hpp"
-#include "shape.hpp"
 #include "words.hpp"
 
 namespace circuit::policy {
@@ -58,7 +56,6 @@ std::string_view hint_for(std::string_view line) {
     for (const std::string_view curly : {"\u201c", "\u201d", "\u2018", "\u2019"}) {
         if (line.find(curly) != std::string_view::npos) return "; use straight quotation marks";
     }
-    if (line.find("\u00a0") != std::string_view::npos) return "; the line has a no-break space";
     const auto equals = line.find('=');
     if (equals == std::string_view::npos) {
         const bool bare_pattern = line.find_first_of("*?") != std::string_view::npos &&
@@ -79,15 +76,13 @@ std::string_view describe(Node::Kind kind) {
     return names[static_cast<std::size_t>(kind)];
 }
 
-std::optional<Node> parse_document(std::string_view bytes, std::uint32_t file, Report& report) {
-    const auto text = decode(bytes, file, report);
-    if (!text || !check_shape(*text, file, report)) return std::nullopt;
+std::optional<Node> parse_document(std::string_view text, std::uint32_t file, Report& report) {
     try {
-        return convert(toml::parse(*text), file);
+        return convert(toml::parse(text), file);
     } catch (const toml::parse_error& error) {
         const auto position = position_of(error.source(), file);
         std::string message(error.description());
-        message += hint_for(line_of(*text, position.line));
+        message += hint_for(line_of(text, position.line));
         report.error(position, message);
         return std::nullopt;
     }

@@ -29,7 +29,8 @@ struct Node {
 // "a table", "a string" and so on.
 [[nodiscard]] std::string_view describe(Node::Kind kind);
 
-[[nodiscard]] std::optional<Node> parse_document(std::string_view bytes, std::uint32_t file,
+// `text` has been decoded, and has passed check_shape().
+[[nodiscard]] std::optional<Node> parse_document(std::string_view text, std::uint32_t file,
                                                  Report& report);
 
 }  // namespace circuit::policy

@@ -12,6 +12,7 @@ namespace {
 using namespace std::string_view_literals;
 
 constexpr char32_t byte_order_mark = 0xfeff;
+constexpr char32_t no_break_space = 0xa0;
 
 struct Encoding {
     std::size_t unit_bytes = 1;
@@ -71,7 +72,7 @@ std::optional<std::string> decode(std::string_view bytes, std::uint32_t file, Re
         }
         bytes.remove_prefix(character->bytes);
 
-        const char32_t code = character->code;
+        const char32_t code = character->code == no_break_space ? U' ' : character->code;
         // Joining files with cat leaves their marks at the start of later lines.
         if (code == byte_order_mark && (previous == '\n' || previous == '\r')) continue;
         if (code != '\n' || previous != '\r') append_utf8(text, code == '\r' ? U'\n' : code);

@@ -10,7 +10,8 @@
 
 namespace circuit::policy {
 
-// A file as an editor saved it, turned into UTF-8 with "\n" line ends and no byte-order mark.
+// A file as an editor saved it, turned into UTF-8 with "\n" line ends, no byte-order mark, and
+// plain spaces for the no-break ones that come with text pasted from the web.
 [[nodiscard]] std::optional<std::string> decode(std::string_view bytes, std::uint32_t file,
                                                 Report& report);
 

@@ -5,9 +5,11 @@
 #include "circuit/policy/load.hpp"
 #include "circuit/policy/text.hpp"
 #include "document.hpp"
+#include "encoding.hpp"
 #include "limits.hpp"
 #include "read_chains.hpp"
 #include "read_vms.hpp"
+#include "shape.hpp"
 
 namespace circuit::policy {
 namespace {
@@ -17,6 +19,7 @@ const Vocabulary top_keys{"key", {"version", "network", "vm", "chain"}, {"set", 
 std::vector<Node> parse_documents(const std::vector<Source>& sources, Report& report) {
     std::vector<Node> documents;
     std::size_t total_bytes = 0;
+    Tally tally;
     for (std::uint32_t file = 0; file < sources.size(); ++file) {
         total_bytes += sources[file].bytes.size();
         if (total_bytes > limits::total_bytes) {
@@ -28,7 +31,10 @@ std::vector<Node> parse_documents(const std::vector<Source>& sources, Report& re
             report.error({file}, fmt::format("the policy has more than {} files", limits::files));
             break;
         }
-        if (auto document = parse_document(sources[file].bytes, file, report)) {
+        const auto text = decode(sources[file].bytes, file, report);
+        if (!text) continue;
+        if (!check_shape(*text, file, tally, report)) break;
+        if (auto document = parse_document(*text, file, report)) {
             documents.push_back(std::move(*document));
         }
     }

@@ -115,8 +115,12 @@ class ChainReader {
         Rule rule;
         rule.label = fmt::format("{}#{}", draft.chain.name, draft.chain.rules.size() + 1);
         if (const Node* name = fields.find("name")) {
-            const auto text = reader_.text(*name);
-            if (text && reader_.check_name(*text, name->position, "rule name")) rule.label = *text;
+            // A rule's name is only ever shown, so it may be any text.
+            if (const auto text = reader_.text(*name)) {
+                auto label = printable(*text);
+                if (reader_.check_name(label, name->position, "rule name"))
+                    rule.label = std::move(label);
+            }
         }
 
         if (const Node* verdict = fields.find("verdict")) {

@@ -2,11 +2,11 @@
 // Collects what is wrong with a policy, so that one run shows every mistake.
 #pragma once
 
-#include <compare>
 #include <cstdint>
 #include <map>
 #include <string>
 #include <string_view>
+#include <tuple>
 #include <vector>
 
 #include "circuit/policy/load.hpp"
@@ -18,7 +18,9 @@ struct Position {
     std::uint32_t line = 0;
     std::uint32_t column = 0;
 
-    friend auto operator<=>(const Position&, const Position&) = default;
+    friend bool operator<(const Position& a, const Position& b) {
+        return std::tie(a.file, a.line, a.column) < std::tie(b.file, b.line, b.column);
+    }
 };
 
 // The position of the character that would follow `text`, which starts the file.

@@ -28,12 +28,19 @@ std::size_t end_of_string(std::string_view text, std::size_t start) {
     return text.size();
 }
 
+std::string excess(std::size_t depth, const Tally& tally) {
+    if (depth > limits::nesting)
+        return fmt::format("nested more than {} levels deep", limits::nesting);
+    if (tally.tables > limits::tables) return fmt::format("more than {} tables", limits::tables);
+    if (tally.values > limits::values) return fmt::format("more than {} values", limits::values);
+    return {};
+}
+
 }  // namespace
 
-bool check_shape(std::string_view text, std::uint32_t file, Report& report) {
+bool check_shape(std::string_view text, std::uint32_t file, Tally& tally, Report& report) {
     std::size_t brackets = 0;
     std::size_t dots = 0;  // in the current key
-    std::size_t tables = 0;
     bool in_value = false;
     for (std::size_t i = 0; i < text.size(); ++i) {
         switch (text[i]) {
@@ -45,11 +52,11 @@ bool check_shape(std::string_view text, std::uint32_t file, Report& report) {
                 i = std::min(text.find('\n', i), text.size()) - 1;
                 continue;
             case '[':
-                if (!in_value && brackets == 0) ++tables;
+                if (!in_value && brackets == 0) ++tally.tables;
                 ++brackets;
                 break;
             case '{':
-                ++tables;
+                ++tally.tables;
                 ++brackets;
                 break;
             case ']':
@@ -61,24 +68,24 @@ bool check_shape(std::string_view text, std::uint32_t file, Report& report) {
                 ++dots;
                 break;
             case '=':
-                tables += dots;
+                tally.tables += dots;
+                ++tally.values;
                 dots = 0;
                 in_value = true;
                 break;
             case '\n':
                 in_value = in_value && brackets > 0;
-                [[fallthrough]];
+                dots = 0;
+                break;
             case ',':
+                ++tally.values;
                 dots = 0;
                 break;
             default:
                 continue;
         }
-        const bool too_deep = brackets > limits::nesting || dots >= limits::nesting;
-        if (too_deep || tables > limits::tables) {
-            report.error(position_after(file, text.substr(0, i)),
-                         too_deep ? fmt::format("nested more than {} levels deep", limits::nesting)
-                                  : fmt::format("more than {} tables in one file", limits::tables));
+        if (const auto fault = excess(std::max(brackets, dots + 1), tally); !fault.empty()) {
+            report.error(position_after(file, text.substr(0, i)), fault);
             return false;
         }
     }

@@ -16,8 +16,8 @@ namespace {
 constexpr std::array<std::string_view, 9> spaces{" ",      "\t",     "\n",     "\r",    "\u00a0",
                                                  "\u200b", "\u202f", "\u3000", "\ufeff"};
 
-// Insertions, deletions, replacements, and swaps of neighbours.
-std::size_t edit_distance(std::string_view a, std::string_view b) {
+// Insertions, deletions, replacements, and swaps of neighbours. Stops counting once past `enough`.
+std::size_t edit_distance(std::string_view a, std::string_view b, std::size_t enough) {
     std::vector<std::size_t> row(b.size() + 1);
     std::iota(row.begin(), row.end(), 0);
     auto above = row;
@@ -33,6 +33,7 @@ std::size_t edit_distance(std::string_view a, std::string_view b) {
                 row[j] = std::min(row[j], two_above[j - 2] + 1);
             }
         }
+        if (*std::min_element(row.begin(), row.end()) > enough) return enough + 1;
     }
     return row.back();
 }
@@ -76,7 +77,7 @@ std::optional<std::string_view> nearest(std::string_view word, const Words& cand
         const auto lengths = std::minmax({folded.size(), candidate.size()});
         if (lengths.second - lengths.first > allowed) continue;
         const auto other = fold(candidate);
-        const std::pair score{edit_distance(folded, other), folded[0] != other[0]};
+        const std::pair score{edit_distance(folded, other, allowed), folded[0] != other[0]};
         if (score < to_beat) {
             best = candidate;
             to_beat = score;

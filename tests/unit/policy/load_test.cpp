@@ -83,7 +83,7 @@ TEST(Load, AValueThatCouldMisleadIsRefused) {
         {rule("to = '10.1.2.3/8'"), R"(5:6: "10.1.2.3/8" has host bits set; write "10.0.0.0/8")"},
         {rule("to = '10.1.2.300'"), R"(5:6: "10.1.2.300" is not an IP address or prefix)"},
         {rule("from = 'vm:a,vm:b'"), R"(5:8: VM name "a,vm:b" may not hold ",")"},
-        {rule(R"(name = "a\nb")"), R"(5:8: rule name "a\x0ab" holds a control)"},
+        {rule(R"(from = "vm:a\nb")"), R"(5:8: VM name "a\x0ab" holds a control)"},
         {rule("Verdict = 'drop'"), R"(5:1: "Verdict" repeats "verdict" at p.toml:4:1)"},
         {rule("[[chain.out.rule]]"), "5:1: the rule has no verdict"},
         {rule("[chain.more]\nhook = 'output'"), R"(6:8: hook "output" already has chain "out")"},
@@ -151,6 +151,11 @@ TEST(Load, EncodingAndLineEndsDoNotMatter) {
                    {utf16(wide, false) + "x", "3:1: byte 0x78 is not valid UTF-16"}});
 }
 
+TEST(Load, ARuleNameMayBeAnyText) {
+    const auto policy = valid(rule("name\u00a0= \"a\u00a0b\\u001b\""));
+    EXPECT_EQ(output(policy, "a", "203.0.113.1"), R"(accept a b\x1b)");
+}
+
 TEST(Load, CaseSpacesAndQuotedNumbersDoNotMatter) {
     const auto policy = valid(R"(
         Version = "1"
@@ -180,6 +185,7 @@ TEST(Load, APolicyPastALimitIsRefused) {
     expect_errors({
         {rules(20'001), "40002:1: more than 20000 rules"},
         {rules(200'000), "59998:1: more than 30000 tables"},
+        {"a = [" + repeat("1,", 4'000'000), "1:800005: more than 400000 values"},
         {repeat("#", (8 << 20) + 1), " the policy is larger than 8 MiB"},
         {"a = " + repeat("[", 100'000), "1:13: nested more than 8 levels deep"},
         {repeat("a.", 500'000) + "a = 1", "1:16: nested more than 8 levels deep"},

@@ -46,7 +46,9 @@ class Address {
     [[nodiscard]] std::string to_string() const;
 
     friend constexpr bool operator==(const Address&, const Address&) = default;
-    friend auto operator<=>(const Address&, const Address&) = default;
+    friend std::strong_ordering operator<=>(const Address& a, const Address& b) {
+        return a.bytes_ <=> b.bytes_;
+    }
 
   private:
     Bytes bytes_{};
