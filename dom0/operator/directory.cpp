@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "operator/directory.hpp"
+
+#include <algorithm>
+
+namespace circuit::control {
+namespace {
+
+circuit_setting make_setting(circuit_setting_kind kind, const policy::Prefix& prefix) {
+    circuit_setting setting{};
+    setting.kind = kind;
+    setting.prefix_length = 128 - prefix.host_bits();
+    std::copy_n(prefix.address().bytes().begin(), sizeof(setting.address), setting.address);
+    return setting;
+}
+
+// The widest network around `member` that is all VM addresses. Several probes into each half tell
+// the rest of a pool from a fixed address that happens to lie there.
+policy::Prefix pool_around(const policy::Policy& policy, const Address& member) {
+    const unsigned width = member.is_v4() ? 32 : 128;
+    unsigned host_bits = 0;
+    for (; host_bits < width; ++host_bits) {
+        for (const unsigned pattern : {0x00, 0x55, 0xaa, 0xff}) {
+            auto bytes = member.bytes();
+            bytes[15 - host_bits / 8] ^= 1U << host_bits % 8;
+            bytes[15] ^= pattern & ((1U << std::min(host_bits, 8U)) - 1);
+            if (!policy.is_vm_address(Address(bytes))) return {member, width - host_bits};
+        }
+    }
+    return {member, 0};
+}
+
+// A policy does not list its pools, but a VM that no table can match gets an address from each.
+std::vector<policy::Prefix> pools_of(const policy::Policy& policy) {
+    std::vector<policy::Prefix> pools;
+    for (const auto& member : policy.assign_addresses("", {}).value_or(std::vector<Address>())) {
+        pools.push_back(pool_around(policy, member));
+    }
+    return pools;
+}
+
+}  // namespace
+
+PeerId Directory::add(std::uint16_t domid, std::string name) {
+    Vm& vm = vms_[++last_id_];
+    vm.domid = domid;
+    vm.name = std::move(name);
+    vm.settings = policy_.settings_for(vm.name);
+    assign_missing_addresses();
+    return last_id_;
+}
+
+void Directory::remove(PeerId id) {
+    for (const Address& address : vms_.at(id).addresses) holders_.erase(address);
+    vms_.erase(id);
+    assign_missing_addresses();
+}
+
+void Directory::set_policy(policy::Policy policy) {
+    policy_ = std::move(policy);
+    pools_ = pools_of(policy_);
+    holders_.clear();
+    for (auto& [id, vm] : vms_) {
+        vm.settings = policy_.settings_for(vm.name);
+        vm.addresses.clear();
+    }
+    assign_missing_addresses();
+}
+
+void Directory::set_host(Host host) {
+    host_ = std::move(host);
+    environment_.host_addresses = host_.addresses;
+    assign_missing_addresses();
+}
+
+void Directory::assign_missing_addresses() {
+    policy::AddressSet in_use(host_.addresses.begin(), host_.addresses.end());
+    for (const auto& [address, id] : holders_) in_use.insert(address);
+
+    for (auto& [id, vm] : vms_) {
+        if (!vm.addresses.empty()) continue;
+        auto addresses = policy_.assign_addresses(vm.name, in_use);
+        vm.address_error = addresses ? "" : addresses.error();
+        if (!addresses) continue;
+        vm.addresses = std::move(*addresses);
+        for (const Address& address : vm.addresses) {
+            holders_.emplace(address, id);
+            in_use.insert(address);
+        }
+    }
+}
+
+std::optional<PeerId> Directory::holder_of(const Address& address) const {
+    const auto holder = holders_.find(address);
+    if (holder == holders_.end()) return std::nullopt;
+    return holder->second;
+}
+
+Ruling Directory::judge(PeerId caller, policy::Protocol protocol, const Address& source,
+                        const Endpoint& destination) const {
+    policy::Flow flow{policy::Hook::forward,
+                      protocol,
+                      {vms_.at(caller).name, source},
+                      {{}, destination.address},
+                      destination.port};
+    auto callee = holder_of(destination.address);
+    if (callee) {
+        flow.to.vm = vms_.at(*callee).name;
+    } else if (!policy_.is_vm_address(destination.address) ||
+               std::count(host_.addresses.begin(), host_.addresses.end(), destination.address)) {
+        flow.hook = policy::Hook::output;
+        callee = proxy_peer;
+    }
+    return {policy_.decide(flow, environment_), callee};
+}
+
+std::vector<circuit_setting> Directory::settings_of(PeerId id) const {
+    const Vm& vm = vms_.at(id);
+    std::vector<circuit_setting> settings;
+    if (vm.addresses.empty()) return settings;
+    const auto add = [&](circuit_setting_kind kind, const auto& values) {
+        for (const auto& value : values) {
+            settings.push_back(make_setting(kind, policy::Prefix(value)));
+        }
+    };
+
+    auto routes = vm.settings.routes;
+    for (const auto& pool : pools_) {
+        if (std::find(routes.begin(), routes.end(), pool) == routes.end()) routes.push_back(pool);
+    }
+    add(CIRCUIT_SETTING_ADDRESS, vm.addresses);
+    add(CIRCUIT_SETTING_DNS, vm.settings.dns.empty() ? host_.resolvers : vm.settings.dns);
+    add(CIRCUIT_SETTING_ROUTE, routes);
+    add(CIRCUIT_SETTING_VM_RANGE, vm_ranges());
+    return settings;
+}
+
+// A stopped VM's fixed address is left out: datagrams for it go to the proxy, and are refused.
+std::vector<policy::Prefix> Directory::vm_ranges() const {
+    auto ranges = pools_;
+    for (const auto& [id, vm] : vms_) {
+        for (const Address& address : vm.addresses) {
+            const auto has_it = [&](const policy::Prefix& pool) { return pool.contains(address); };
+            if (std::none_of(pools_.begin(), pools_.end(), has_it)) ranges.emplace_back(address);
+        }
+    }
+    return ranges;
+}
+
+}  // namespace circuit::control

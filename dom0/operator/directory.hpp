@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The running VMs, their addresses, and what the policy says about a flow between addresses.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <string>
+#include <unordered_map>
+#include <vector>
+
+#include "circuit/policy/policy.hpp"
+#include "common/endpoint.hpp"
+
+namespace circuit::control {
+
+// A VM's generation, which unlike its domain id is never used again; or the proxy.
+using PeerId = std::uint64_t;
+inline constexpr PeerId proxy_peer = 0;
+
+struct Host {
+    std::vector<Address> addresses;
+    std::vector<Address> resolvers;
+
+    friend bool operator==(const Host&, const Host&) = default;
+};
+
+struct Vm {
+    std::uint16_t domid = 0;
+    std::string name;
+    policy::VmSettings settings;
+    std::vector<Address> addresses;
+    std::string address_error;  // why `addresses` is empty
+};
+
+struct Ruling {
+    policy::Decision decision;
+    // Who would answer: nobody, if the address is for a VM and no running VM has it.
+    std::optional<PeerId> callee;
+};
+
+class Directory {
+  public:
+    [[nodiscard]] PeerId add(std::uint16_t domid, std::string name);
+    void remove(PeerId id);
+    void set_policy(policy::Policy policy);
+    void set_host(Host host);
+
+    [[nodiscard]] const policy::Policy& policy() const { return policy_; }
+    [[nodiscard]] const Host& host() const { return host_; }
+    [[nodiscard]] const std::map<PeerId, Vm>& vms() const { return vms_; }
+    [[nodiscard]] std::optional<PeerId> holder_of(const Address& address) const;
+
+    [[nodiscard]] Ruling judge(PeerId caller, policy::Protocol protocol, const Address& source,
+                               const Endpoint& destination) const;
+
+    // The most important come first, since CONFIG may not have room for all.
+    [[nodiscard]] std::vector<circuit_setting> settings_of(PeerId id) const;
+
+  private:
+    void assign_missing_addresses();
+    [[nodiscard]] std::vector<policy::Prefix> vm_ranges() const;
+
+    policy::Policy policy_ = policy::Policy::deny_all();
+    std::vector<policy::Prefix> pools_;
+    Host host_;
+    policy::Environment environment_;
+    std::map<PeerId, Vm> vms_;
+    std::unordered_map<Address, PeerId> holders_;
+    PeerId last_id_ = proxy_peer;
+};
+
+}  // namespace circuit::control

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Joins the switchboard to the control channels, the clock and the log.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <vector>
+
+#include "common/channel.hpp"
+#include "operator/switchboard.hpp"
+
+namespace circuit::control {
+
+class Exchange final : private Outlet {
+  public:
+    explicit Exchange(EventLoop& loop);
+
+    [[nodiscard]] Switchboard& switchboard() { return switchboard_; }
+
+    // The peer must have no channel. A failure is reported to the switchboard.
+    void attach(PeerId id, std::unique_ptr<Stream> stream);
+    void detach(PeerId id, const Error& reason);
+    [[nodiscard]] bool is_attached(PeerId id) const { return lines_.contains(id); }
+    // Reads from the channel now, if there is one, even if it has not signalled.
+    void poll(PeerId id);
+    void remove_vm(PeerId id);
+
+    // Gives each channel that has news one turn. Returns true if any has more to do.
+    bool settle();
+
+  private:
+    struct Line {
+        std::unique_ptr<Channel> channel;
+        bool woken = false;
+        bool written = false;
+    };
+
+    void send(PeerId to, Bytes message) override;
+    [[nodiscard]] std::size_t backlog(PeerId of) const override;
+    void log(Level level, const std::string& line) override { circuit::log(level, line); }
+    [[nodiscard]] Instant now() const override { return loop_.now(); }
+
+    void wake(PeerId id);
+    void serve(PeerId id);
+    void flush_written();
+
+    EventLoop& loop_;
+    Switchboard switchboard_{*this};
+    std::map<PeerId, Line> lines_;
+    std::vector<PeerId> woken_;
+    std::vector<PeerId> written_;  // in the order of their first message
+    Timer ticker_;
+};
+
+}  // namespace circuit::control

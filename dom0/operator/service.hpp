@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The operator, all but its search for guests: policy file, host, proxy socket and admin socket.
+#pragma once
+
+#include <list>
+#include <string>
+
+#include "operator/admin_server.hpp"
+#include "operator/exchange.hpp"
+
+namespace circuit::control {
+
+class Service {
+  public:
+    Service(EventLoop& loop, std::string policy_file);
+
+    // If `admin_listener` is empty, the admin socket is made in `run_directory` too.
+    [[nodiscard]] Result<> start(const std::string& run_directory, Fd admin_listener);
+    // A policy with errors leaves the one in force alone. Returns false then.
+    bool reload();
+    bool settle();
+
+    [[nodiscard]] Exchange& exchange() { return exchange_; }
+
+  private:
+    [[nodiscard]] Result<> lock(const std::string& run_directory);
+    [[nodiscard]] Result<> on_readable(Result<Fd> fd, std::function<void(const Fd&)> callback);
+    [[nodiscard]] Result<> refresh_host();
+    void follow_host();
+    void accept_proxy(const Fd& listener);
+
+    struct Source {
+        Fd fd;
+        Watch watch;
+    };
+
+    EventLoop& loop_;
+    Fd lock_;
+    OperatorStatus status_;
+    Exchange exchange_;
+    AdminServer admin_;
+    std::list<Source> sources_;
+    Timer host_retry_;
+};
+
+}  // namespace circuit::control

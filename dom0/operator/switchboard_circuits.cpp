@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Introduced circuits: their usage, their second judgement and their end.
+#include <algorithm>
+
+#include "operator/limits.hpp"
+#include "operator/switchboard.hpp"
+
+namespace circuit::control {
+namespace {
+
+// CLOSED does not say whether the circuit ever opened, but only a set-up fails in these ways.
+bool is_refusal(std::uint32_t error) {
+    return error == ECONNREFUSED || error == EHOSTUNREACH || error == ENETUNREACH;
+}
+
+// The proxy's figures are better than a guest's word.
+PeerId usage_reporter(const Circuit& circuit) {
+    return circuit.callee == proxy_peer ? proxy_peer : circuit.caller;
+}
+
+}  // namespace
+
+Circuit* Switchboard::circuit_of(PeerId end, CircuitId untrusted_id) {
+    const auto found = circuits_.find(untrusted_id);
+    if (found == circuits_.end()) return nullptr;
+    Circuit& circuit = found->second;
+    const bool is_end = circuit.caller == end || circuit.callee == end;
+    return circuit.introduced && is_end ? &circuit : nullptr;
+}
+
+void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_status) {
+    Circuit* circuit = circuit_of(from, untrusted_status.id);
+    if (circuit == nullptr) return;
+    const CircuitId id = circuit->setup.id;
+    const PeerId caller = circuit->caller;
+    if (from == caller ? circuit->caller_closed : circuit->callee_closed) return;
+
+    if ((untrusted_status.flags & CIRCUIT_STATUS_VIOLATION) != 0) {
+        count_reported_violation(from, from == caller ? circuit->callee : caller);
+    } else if (from == proxy_peer && untrusted_status.error == ENOBUFS) {
+        count(caller, &Counters::limited);
+    } else if (is_refusal(untrusted_status.error) &&
+               !std::exchange(circuit->failure_counted, true)) {
+        count(caller, &Counters::refused);
+    }
+
+    if (circuit->caller_closed || circuit->callee_closed) return forget(id);
+    if (from != caller) {
+        circuit->callee_closed = true;
+        return;
+    }
+    // The caller has its allowance back, whatever the callee does. The record stays, so that a
+    // caller cannot hide a circuit from the policy by reporting it early.
+    circuit->caller_closed = true;
+    Link::End& end = links_.at(circuit->setup.link).end_of(caller);
+    end.closing_calls.insert(end.open_calls.extract(id));
+    Peer& peer = peers_.at(caller);
+    --peer.open_calls;
+    if (++peer.closing_calls > limits::closing_per_vm) evict_closing_call(caller);
+}
+
+// Takes from the callee that is furthest behind, so that it cannot crowd out the others.
+void Switchboard::evict_closing_call(PeerId caller) {
+    CircuitId oldest = 0;
+    std::size_t most = 0;
+    for (const auto& [other, link] : peers_.at(caller).links) {
+        const auto& calls = links_.at(link).end_of(caller).closing_calls;
+        if (calls.size() <= most) continue;
+        most = calls.size();
+        oldest = *calls.begin();
+    }
+    warn(caller, "closing", "reached the limit on circuits that only it has reported closed");
+    kill(circuits_.at(oldest));
+    forget(oldest);
+}
+
+void Switchboard::judge_again() {
+    std::vector<CircuitId> refused_while_held;
+    for (auto& [id, circuit] : circuits_) {
+        Ruling ruling = judge(circuit.caller, circuit.setup);
+        const Address source = Endpoint::from_abi(circuit.setup.source).address;
+        if (ruling.decision.verdict == policy::Verdict::accept && ruling.callee == circuit.callee &&
+            directory_.holder_of(source) == circuit.caller) {
+            circuit.rule = std::move(ruling.decision.rule);
+        } else if (circuit.introduced) {
+            kill(circuit);
+        } else {
+            if (ruling.decision.verdict != policy::Verdict::drop) {
+                reject(circuit.caller, circuit.setup, ECONNREFUSED);
+            }
+            refused_while_held.push_back(id);
+        }
+    }
+    for (const CircuitId id : refused_while_held) forget(id);
+    if (peers_.at(proxy_peer).state == PeerState::ready) {
+        send(proxy_peer, make_status(msg_flows_stale, 0));
+    }
+}
+
+void Switchboard::kill(Circuit& circuit) {
+    if (std::exchange(circuit.killed, true)) return;
+    const auto message = make_status(CIRCUIT_MSG_KILL, circuit.setup.id, ECONNRESET);
+    if (!circuit.caller_closed) send(circuit.caller, message);
+    if (!circuit.callee_closed) send(circuit.callee, message);
+}
+
+void Switchboard::forget(CircuitId id) {
+    const Circuit& circuit = circuits_.at(id);
+    Link::End& end = links_.at(circuit.setup.link).end_of(circuit.caller);
+    Peer& caller = peers_.at(circuit.caller);
+    caller.open_calls -= end.open_calls.erase(id);
+    caller.closing_calls -= end.closing_calls.erase(id);
+    circuits_.erase(id);
+}
+
+void Switchboard::request_usage() {
+    ++last_usage_request_;
+    for (auto& [id, peer] : peers_) peer.usage_request.reset();
+    for (auto& [id, circuit] : circuits_) {
+        circuit.usage.reset();
+        const PeerId reporter = usage_reporter(circuit);
+        auto& request = peers_.at(reporter).usage_request;
+        if (!circuit.introduced || request) continue;
+        request = last_usage_request_;
+        send(reporter, make_status(CIRCUIT_MSG_USAGE_REQUEST, last_usage_request_));
+    }
+}
+
+bool Switchboard::usage_complete() const {
+    return std::none_of(peers_.begin(), peers_.end(),
+                        [](const auto& peer) { return peer.second.usage_request.has_value(); });
+}
+
+void Switchboard::on_usage(PeerId from, const circuit_msg_usage& untrusted_usage) {
+    Circuit* circuit = circuit_of(from, untrusted_usage.id);
+    if (circuit == nullptr || usage_reporter(*circuit) != from) return;
+    Usage usage{untrusted_usage.sent, untrusted_usage.received,
+                std::max(untrusted_usage.send_ring, untrusted_usage.receive_ring)};
+    if (from != circuit->caller) std::swap(usage.sent, usage.received);
+    circuit->usage = usage;
+}
+
+}  // namespace circuit::control

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Links: their four-step introduction, their time-out and their end.
+#include <algorithm>
+
+#include <fmt/core.h>
+
+#include "operator/limits.hpp"
+#include "operator/switchboard.hpp"
+
+namespace circuit::control {
+namespace {
+
+constexpr std::uint16_t proxy_domain = 0;
+
+}  // namespace
+
+Link* Switchboard::link_between(PeerId caller, PeerId callee) {
+    const auto& links = peers_.at(caller).links;
+    const auto found = links.find(callee);
+    return found == links.end() ? nullptr : &links_.at(found->second);
+}
+
+Link* Switchboard::link_of(PeerId end, LinkId untrusted_id) {
+    const auto found = links_.find(untrusted_id);
+    if (found == links_.end()) return nullptr;
+    Link& link = found->second;
+    return link.owner() == end || link.mapper() == end ? &link : nullptr;
+}
+
+Link& Switchboard::create_link(PeerId owner, PeerId mapper) {
+    Link& link = links_[++last_link_];
+    link.id = last_link_;
+    link.ends[CIRCUIT_OWNER].peer = owner;
+    link.ends[CIRCUIT_MAPPER].peer = mapper;
+    link.ticks_left = limits::proxy_wait_ticks;
+    peers_.at(owner).links[mapper] = link.id;
+    peers_.at(mapper).links[owner] = link.id;
+    unready_links_.insert(link.id);
+    if (peers_.at(mapper).state == PeerState::ready) request_offer(link);
+    return link;
+}
+
+void Switchboard::request_offer(Link& link) {
+    link.state = LinkState::offer;
+    link.ticks_left = limits::link_setup_ticks;
+    auto create = make_message<circuit_msg_link>(CIRCUIT_MSG_LINK_CREATE);
+    create.id = link.id;
+    if (link.mapper() == proxy_peer) {
+        create.peer_domain = proxy_domain;
+        create.flags = CIRCUIT_LINK_TO_PROXY;
+    } else {
+        create.peer_domain = directory_.vms().at(link.mapper()).domid;
+    }
+    send(link.owner(), create);
+}
+
+Result<> Switchboard::on_link_offer(PeerId from, const circuit_msg_link& untrusted_offer) {
+    Link* link = link_of(from, untrusted_offer.id);
+    if (link == nullptr) return {};
+    if (from != link->owner() || link->state != LinkState::offer) {
+        return violation("LINK_OFFER came out of turn");
+    }
+    link->state = LinkState::attachment;
+
+    // The domain is ours to name. With it, false references can only reach the owner's own pages.
+    auto attach = make_message<circuit_msg_link>(CIRCUIT_MSG_LINK_ATTACH);
+    attach.id = link->id;
+    attach.peer_domain = directory_.vms().at(from).domid;
+    attach.flags = link->mapper() == proxy_peer ? CIRCUIT_LINK_TO_PROXY : 0;
+    attach.port = untrusted_offer.port;
+    attach.nonce = untrusted_offer.nonce;
+    std::copy_n(untrusted_offer.refs, CIRCUIT_LINK_PAGES, attach.refs);
+    send(link->mapper(), attach);
+    return {};
+}
+
+Result<> Switchboard::on_link_ready(PeerId from, LinkId untrusted_id) {
+    Link* link = link_of(from, untrusted_id);
+    if (link == nullptr) return {};
+    if (from != link->mapper() || link->state != LinkState::attachment) {
+        return violation("LINK_READY came out of turn");
+    }
+    link->state = LinkState::ready;
+    unready_links_.erase(link->id);
+    for (const Link::End& end : link->ends) {
+        for (const CircuitId id : end.open_calls) introduce(circuits_.at(id));
+    }
+    return {};
+}
+
+void Switchboard::on_link_failed(PeerId from, const circuit_msg_status& untrusted_status) {
+    Link* link = link_of(from, untrusted_status.id);
+    if (link == nullptr) return;
+    const PeerId other = link->other_than(from);
+    const std::uint32_t error = untrusted_status.error;
+    if ((untrusted_status.flags & CIRCUIT_STATUS_VIOLATION) != 0) {
+        count_reported_violation(from, other);
+    } else {
+        warn(from, "link",
+             fmt::format("gave up its link to {} (errno {})", describe(other), error));
+    }
+    drop_link(*link, from, error == ENOBUFS || error == ENOMEM || error == ENOSPC);
+}
+
+void Switchboard::tick() {
+    for (const LinkId id : std::set(unready_links_)) {
+        Link& link = links_.at(id);
+        if (--link.ticks_left > 0) continue;
+        const PeerId late = link.state == LinkState::offer ? link.owner() : link.mapper();
+        warn(late, "link time-out",
+             fmt::format("did not set up its link to {} in time", describe(link.other_than(late))));
+        drop_link(link, std::nullopt);
+    }
+}
+
+void Switchboard::drop_link(Link& link, std::optional<PeerId> already_knows,
+                            bool out_of_resources) {
+    const auto tell = [&](PeerId end) {
+        if (end != already_knows)
+            send(end, make_status(CIRCUIT_MSG_LINK_DOWN, link.id, ECONNRESET));
+    };
+    if (link.state >= LinkState::offer) tell(link.owner());
+    if (link.state >= LinkState::attachment) tell(link.mapper());
+
+    const int unreachable = link.mapper() == proxy_peer ? ENETUNREACH : EHOSTUNREACH;
+    for (Link::End& end : link.ends) {
+        while (!end.closing_calls.empty()) forget(*end.closing_calls.begin());
+        while (!end.open_calls.empty()) {
+            const Circuit& circuit = circuits_.at(*end.open_calls.begin());
+            if (!circuit.introduced) {
+                count(end.peer, out_of_resources ? &Counters::limited : &Counters::refused);
+                reject(end.peer, circuit.setup, out_of_resources ? ENOBUFS : unreachable);
+            }
+            forget(circuit.setup.id);
+        }
+        peers_.at(end.peer).links.erase(link.other_than(end.peer));
+    }
+    const LinkId id = link.id;
+    unready_links_.erase(id);
+    links_.erase(id);
+}
+
+void Switchboard::drop_links_of(PeerId id) {
+    const auto& links = peers_.at(id).links;
+    while (!links.empty()) drop_link(links_.at(links.begin()->second), id);
+}
+
+}  // namespace circuit::control

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What TCP and UDP circuits share: the opening, the moves between rings, and the guest's CLOSE.
+//
+//   introduced --accept()--> accepted --OPEN--> open --CLOSE(0)--> draining
+//
+// A circuit ends by returning from a call with Turn::finished or an error. Its link then destroys
+// it, which unmaps everything, and only after that tells the guest.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "common/event_loop.hpp"
+#include "proxy/circuit_memory.hpp"
+
+namespace circuit::proxy {
+
+class GuestLink;
+
+enum class Turn { idle, again, finished };
+
+class Circuit {
+  public:
+    struct Origin {
+        GuestLink& link;
+        circuit_msg_setup setup;
+        std::uint32_t bell;  // the one that the guest rings
+        Lease lease;
+    };
+
+    explicit Circuit(Origin origin);
+    virtual ~Circuit() = default;
+    Circuit(const Circuit&) = delete;
+    Circuit& operator=(const Circuit&) = delete;
+
+    // Moves what can be moved, within a budget.
+    [[nodiscard]] virtual Result<Turn> serve() = 0;
+    [[nodiscard]] Result<Turn> handle(const Message& message);
+    // The last call, when the link goes down.
+    virtual void salvage() = 0;
+
+    [[nodiscard]] CircuitId id() const { return id_; }
+    [[nodiscard]] circuit_msg_usage usage();
+    // What to tell the guest once this circuit is gone, if anything.
+    [[nodiscard]] std::vector<std::uint8_t> farewell(int error);
+
+  protected:
+    virtual void set_options(const circuit_options& untrusted_options) = 0;
+    // As on a wire, what was written before a reset may still arrive.
+    virtual void send_before_reset() = 0;
+
+    void accept();
+    // Asks for a call of serve().
+    void wake();
+    void ring_guest();
+    void ask_for_larger_ring();
+    // Call in each turn while waiting for `progress` to grow. True if it has not for `patience`.
+    [[nodiscard]] bool has_stalled(std::uint64_t progress, Duration patience);
+
+    [[nodiscard]] GuestLink& link() { return link_; }
+    [[nodiscard]] bool is_accepted() const { return accepted_; }
+    [[nodiscard]] bool is_open() const { return memory_.has_value(); }
+    [[nodiscard]] bool is_draining() const { return draining_; }
+    [[nodiscard]] bool patience_ran_out() const { return patience_ran_out_; }
+    [[nodiscard]] CircuitMemory& memory() { return *memory_; }
+    [[nodiscard]] Lease take_lease() { return std::move(lease_); }
+
+  private:
+    [[nodiscard]] Result<Turn> on_open(const circuit_msg_open& open);
+    [[nodiscard]] Result<Turn> on_close(const circuit_msg_status& untrusted_close);
+    [[nodiscard]] Result<Turn> on_ring_message(const Message& message);
+
+    GuestLink& link_;
+    CircuitId id_;
+    std::uint64_t cookie_;
+    std::uint32_t our_bell_;
+    std::uint32_t guest_bell_ = 0;
+    Lease lease_;
+    std::optional<CircuitMemory> memory_;
+    bool accepted_ = false;
+    bool owes_farewell_ = true;
+    bool draining_ = false;
+
+    Timer patience_timer_;
+    std::optional<std::uint64_t> progress_;  // when the timer started
+    bool patience_ran_out_ = false;
+};
+
+}  // namespace circuit::proxy

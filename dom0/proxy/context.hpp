@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What links and circuits need from the proxy around them.
+#pragma once
+
+#include <memory>
+
+#include "common/event_loop.hpp"
+#include "common/message.hpp"
+#include "proxy/limits.hpp"
+
+namespace circuit::proxy {
+
+class Remnant;
+
+// No call may lead back into a link.
+class Context {
+  public:
+    virtual ~Context() = default;
+
+    [[nodiscard]] virtual EventLoop& loop() = 0;
+    [[nodiscard]] virtual const Limits& limits() const = 0;
+    // Asks for a call of the link's serve().
+    virtual void wake(LinkId link) = 0;
+
+    [[nodiscard]] virtual bool has_operator() const = 0;
+    // Both send to the operator, if there is one. A report may wait a moment for company.
+    virtual void report(Bytes message) = 0;
+    virtual void tell(Bytes message) = 0;
+
+    virtual void adopt(std::unique_ptr<Remnant> remnant) = 0;
+};
+
+}  // namespace circuit::proxy

@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "proxy/guest_link.hpp"
+
+#include <netinet/in.h>
+
+#include <fmt/core.h>
+
+#include "common/log.hpp"
+#include "proxy/tcp_circuit.hpp"
+#include "proxy/udp_circuit.hpp"
+
+namespace circuit::proxy {
+namespace {
+
+constexpr int messages_in_full_ring = CIRCUIT_LINK_RING_SIZE / sizeof(circuit_msg_status);
+
+bool is_link_message(std::uint16_t type) {
+    return type >= CIRCUIT_MSG_ACCEPT && type <= CIRCUIT_MSG_RING_RELEASED;
+}
+
+// To a guest's program, the proxy's own shortages are all one.
+int errno_for_guest(const Error& error) {
+    if (error.violation) return ECONNRESET;
+    const bool shortage = error.code == EMFILE || error.code == ENFILE || error.code == ENOMEM ||
+                          error.code == ENOSPC;
+    return shortage ? ENOBUFS : error.code;
+}
+
+}  // namespace
+
+circuit_msg_answer make_refusal(CircuitId id, std::uint64_t cookie, int error) {
+    auto answer = make_message<circuit_msg_answer>(CIRCUIT_MSG_REFUSE);
+    answer.id = id;
+    answer.cookie = cookie;
+    answer.error = error;
+    return answer;
+}
+
+Result<std::unique_ptr<GuestLink>> GuestLink::attach(Context& context,
+                                                     std::unique_ptr<Domain> domain,
+                                                     std::shared_ptr<Account> account,
+                                                     const circuit_msg_link& attach) {
+    auto pages = LinkPages::map(*domain, attach);
+    if (!pages) return error_of(pages);
+    std::unique_ptr<GuestLink> link(
+        new GuestLink(context, std::move(domain), std::move(account), std::move(*pages), attach));
+    auto watch = context.loop().watch(link->domain_->event_fd(), EPOLLIN,
+                                      [self = link.get()](std::uint32_t) {
+                                          self->signalled_ = true;
+                                          self->context_.wake(self->id_);
+                                      });
+    if (!watch) return error_of(watch);
+    link->watch_ = std::move(*watch);
+    return link;
+}
+
+GuestLink::GuestLink(Context& context, std::unique_ptr<Domain> domain,
+                     std::shared_ptr<Account> account, LinkPages pages,
+                     const circuit_msg_link& attach)
+    : context_(context),
+      id_(attach.id),
+      domid_(attach.peer_domain),
+      account_(std::move(account)),
+      domain_(std::move(domain)),
+      pages_(std::move(pages)),
+      circuits_(CIRCUIT_BELL_MESSAGES + 1),
+      drop_report_(context.loop(), [this] {
+          auto report = make_message<circuit_msg_usage>(msg_datagrams_dropped);
+          report.id = id_;
+          report.sent = std::exchange(dropped_, 0);
+          context_.report(bytes_of(report));
+      }) {}
+
+Result<bool> GuestLink::serve() {
+    // The message rings are looked at in every turn, so their bell needs no more than the turn.
+    pages_.collect([this](std::uint32_t bell) { enqueue(bell); });
+    const auto more_messages = receive_messages(limits::messages_per_turn);
+    if (!more_messages) return error_of(more_messages);
+    // An answer about a ring should not wait behind bulk transfers.
+    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+
+    for (auto turns = std::min<std::size_t>(run_queue_.size(), limits::circuits_per_turn);
+         turns > 0; --turns) {
+        const std::uint32_t bell = run_queue_.front();
+        run_queue_.pop_front();
+        queued_[bell] = false;
+        if (circuits_[bell]) conclude(bell, circuits_[bell]->serve());
+    }
+    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+
+    // Last, so that its two system calls delay nobody.
+    if (std::exchange(signalled_, false)) {
+        if (const auto done = domain_->acknowledge(); !done) return error_of(done);
+    }
+    return *more_messages || !run_queue_.empty() || !pages_.sleep();
+}
+
+Result<bool> GuestLink::receive_messages(int budget) {
+    LinkPages::MessageBuffer buffer;
+    for (; budget > 0; --budget) {
+        const auto received = pages_.receive(buffer);
+        if (!received) return error_of(received);
+        if (!*received) return false;
+        const Message& message = **received;
+        if (!is_link_message(message.type())) return violation("a message is not one for a link");
+        // Each of them starts as a status does, with the circuit's id.
+        const auto bell = bells_.find(message.as<circuit_msg_status>().id);
+        if (bell != bells_.end()) conclude(bell->second, circuits_[bell->second]->handle(message));
+    }
+    return true;
+}
+
+void GuestLink::shut_down() {
+    // The guest's last words may be the OPEN or the reset of a stream. If they are nonsense,
+    // the streams' own flags still tell which were finished.
+    static_cast<void>(receive_messages(messages_in_full_ring));
+    for (auto& circuit : circuits_) {
+        if (circuit) circuit->salvage();
+        circuit.reset();
+    }
+}
+
+void GuestLink::introduce(const circuit_msg_setup& setup) {
+    if (const auto opened = open_circuit(setup); !opened) {
+        const int error = errno_for_guest(opened.error());
+        pages_.send(bytes_of(make_refusal(setup.id, setup.cookie, error)));
+        report_closed(setup.id, opened.error());
+    }
+    context_.wake(id_);
+}
+
+Result<> GuestLink::open_circuit(const circuit_msg_setup& setup) {
+    assert(context_.limits().circuits.per_vm < CIRCUIT_BELLS);
+    auto lease = account_->circuits.take(1);
+    if (!lease) return failure("reached the limit on circuits", ENOBUFS);
+    if (free_bells_.empty()) {
+        free_bells_.push_back(circuits_.size());
+        circuits_.emplace_back();
+    }
+    const std::uint32_t bell = free_bells_.back();
+    Circuit::Origin origin{*this, setup, bell, std::move(*lease)};
+    auto circuit = setup.protocol == IPPROTO_UDP ? UdpCircuit::open(std::move(origin))
+                                                 : TcpCircuit::open(std::move(origin));
+    if (!circuit) return error_of(circuit);
+    free_bells_.pop_back();
+    circuits_[bell] = std::move(*circuit);
+    bells_[setup.id] = bell;
+    return {};
+}
+
+void GuestLink::conclude(std::uint32_t bell, const Result<Turn>& turn) {
+    if (turn && *turn == Turn::again) enqueue(bell);
+    if (turn && *turn != Turn::finished) return;
+
+    const Error error = turn ? Error() : turn.error();
+    const CircuitId id = circuits_[bell]->id();
+    const auto farewell = circuits_[bell]->farewell(errno_for_guest(error));
+    circuits_[bell].reset();
+    bells_.erase(id);
+    free_bells_.push_back(bell);
+    pages_.send(farewell);
+    report_closed(id, error);
+}
+
+void GuestLink::report_closed(CircuitId id, const Error& error) {
+    const int code = errno_for_guest(error);
+    if (error.violation) warn(error.what, "; its circuit was reset");
+    if (code == ENOBUFS) warn(error.what, " (" + std::generic_category().message(error.code) + ")");
+    context_.report(bytes_of(
+        make_status(CIRCUIT_MSG_CLOSED, id, code, error.violation ? CIRCUIT_STATUS_VIOLATION : 0)));
+}
+
+void GuestLink::kill(CircuitId id) {
+    const auto bell = bells_.find(id);
+    if (bell == bells_.end()) return;
+    conclude(bell->second, failure("the operator ended the circuit", ECONNRESET));
+    context_.wake(id_);
+}
+
+void GuestLink::on_verdict(const FlowMessage& answer) {
+    const auto bell = bells_.find(answer.id);
+    if (bell == bells_.end()) return;
+    if (auto* udp = dynamic_cast<UdpCircuit*>(circuits_[bell->second].get())) {
+        udp->on_verdict(answer);
+    }
+}
+
+void GuestLink::expire_verdicts() {
+    for (const auto& circuit : circuits_) {
+        if (auto* udp = dynamic_cast<UdpCircuit*>(circuit.get())) udp->expire_verdicts();
+    }
+}
+
+void GuestLink::report_usage() {
+    for (const auto& circuit : circuits_) {
+        if (circuit) context_.report(bytes_of(circuit->usage()));
+    }
+}
+
+void GuestLink::enqueue(std::uint32_t bell) {
+    if (bell >= circuits_.size() || !circuits_[bell] || queued_[bell]) return;
+    queued_[bell] = true;
+    run_queue_.push_back(bell);
+}
+
+void GuestLink::schedule(std::uint32_t bell) {
+    enqueue(bell);
+    context_.wake(id_);
+}
+
+void GuestLink::count_dropped(std::uint64_t datagrams) {
+    if (datagrams == 0) return;
+    dropped_ += datagrams;
+    drop_report_.start(limits::report_delay);
+}
+
+void GuestLink::warn(const char* what, const std::string& detail) {
+    if (account_->log.allows(what, context_.loop().now())) {
+        log(Level::warning, fmt::format("domain {}: {}{}", domid_, what, detail));
+    }
+}
+
+}  // namespace circuit::proxy

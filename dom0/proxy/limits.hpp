@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Every limit of the proxy. docs/daemons.md says what happens at each.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "common/rate.hpp"
+
+namespace circuit::proxy {
+
+using namespace std::chrono_literals;
+
+struct Allowance {
+    std::size_t per_vm;
+    std::size_t in_all;
+};
+
+// Those that depend on the machine, or that a test needs smaller.
+struct Limits {
+    // With the large rings, this stays within Xen's map-track entries and vm.max_map_count.
+    Allowance circuits{12000, 40000};
+    // Each has a host port to itself, of some 28,000.
+    Allowance udp_circuits{4096, 16384};
+    Allowance ring_pages{16384, 32768};
+    Allowance udp_peers{16384, 65536};
+    // What is kept outside the rings: parts of datagrams, and the rest of a lost guest's streams.
+    Allowance buffered_bytes{std::size_t{16} << 20, std::size_t{64} << 20};
+
+    // How long the outside may take nothing of what a closed socket still has to send.
+    Duration drain_time = 60s;
+    // How long a guest that is writing to a failed connection may take nothing of what it is owed.
+    Duration error_delivery_time = 5s;
+};
+
+namespace limits {
+
+inline constexpr std::size_t reserved_descriptors = 1024;
+inline constexpr std::size_t link_backlog = std::size_t{4} << 20;
+inline constexpr std::size_t operator_backlog = std::size_t{64} << 20;
+inline constexpr Duration reconnect_delay = 250ms;
+inline constexpr Duration report_delay = 50ms;
+
+// The work in one turn.
+inline constexpr int messages_per_turn = 32;
+inline constexpr int circuits_per_turn = 8;
+inline constexpr int transfers_per_turn = 4;
+inline constexpr int datagrams_per_turn = 32;
+// A quarter of the largest ring that we ask for, so the guest works on the rest meanwhile.
+inline constexpr std::uint32_t transfer_bytes = 256U << 10;
+
+inline constexpr std::uint16_t first_ring_pages = 16;
+inline constexpr std::uint16_t last_ring_pages = 256;
+inline constexpr Duration ring_want_interval = 1s;
+
+inline constexpr std::size_t udp_peers_per_circuit = 4096;
+inline constexpr std::size_t udp_queries_per_circuit = 64;
+inline constexpr std::size_t udp_held_bytes_per_circuit = std::size_t{256} << 10;
+inline constexpr int udp_receive_buffer = 512 << 10;
+
+}  // namespace limits
+}  // namespace circuit::proxy

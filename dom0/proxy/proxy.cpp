@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "proxy/proxy.hpp"
+
+#include <fmt/core.h>
+
+#include "common/log.hpp"
+#include "common/unix_socket.hpp"
+
+namespace circuit::proxy {
+
+Proxy::Proxy(EventLoop& loop, const Limits& limits, std::string operator_socket,
+             DomainOpener open_domain)
+    : loop_(loop),
+      limits_(limits),
+      operator_socket_(std::move(operator_socket)),
+      open_domain_(std::move(open_domain)),
+      reconnect_timer_(loop, [this] { connect(); }),
+      report_timer_(loop, [this] { flush_due_ = true; }),
+      pools_(limits) {
+    connect();
+}
+
+void Proxy::connect() {
+    auto socket = connect_unix(operator_socket_);
+    if (!socket) return disconnect(socket.error());
+    // The event may mean room for what is queued.
+    auto channel =
+        Channel::open(loop_, std::make_unique<SocketStream>(std::move(*socket)), Dialect::proxy,
+                      limits::operator_backlog, [this] { flush_due_ = true; });
+    if (!channel) return disconnect(channel.error());
+    channel_ = std::move(*channel);
+
+    auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
+    hello.version = CIRCUIT_ABI_VERSION;
+    hello.features = CIRCUIT_FEATURE_UDP;
+    channel_->send(bytes_of(hello));
+    flush_due_ = true;
+}
+
+// Established circuits need no operator, so they flow on until the next one starts afresh.
+void Proxy::disconnect(const Error& reason) {
+    if (std::exchange(last_trouble_, reason.what) != reason.what) {
+        log(Level::warning, "waiting for the operator: " + reason.to_string());
+    }
+    welcomed_ = false;
+    channel_.reset();
+    reconnect_timer_.start(limits::reconnect_delay);
+}
+
+bool Proxy::settle() {
+    if (channel_) {
+        const auto received = channel_->receive([&](const Message& next) { return handle(next); });
+        if (!received) disconnect(received.error());
+    }
+    for (const LinkId id : std::exchange(woken_, {})) {
+        GuestLink* link = find(id);
+        const auto more = link != nullptr ? link->serve() : false;
+        if (!more) fail_link(id, more.error());
+        if (more && *more) woken_.insert(id);
+    }
+    for (const auto remnant : std::exchange(spent_remnants_, {})) remnants_.erase(remnant);
+
+    if (channel_ && std::exchange(flush_due_, false)) {
+        if (const auto flushed = channel_->flush(); !flushed) disconnect(flushed.error());
+    }
+    return !woken_.empty() || (channel_ && channel_->has_input());
+}
+
+Result<> Proxy::handle(const Message& message) {
+    if ((message.type() == CIRCUIT_MSG_WELCOME) == welcomed_) {
+        return violation("WELCOME must be the first message, and come only once");
+    }
+    switch (message.type()) {
+        case CIRCUIT_MSG_WELCOME:
+            return on_welcome(message.as<circuit_msg_hello>());
+        case CIRCUIT_MSG_LINK_ATTACH: {
+            const auto link = message.as<circuit_msg_link>();
+            if (const auto attached = attach(link); !attached) fail_link(link.id, attached.error());
+            break;
+        }
+        case CIRCUIT_MSG_LINK_DOWN:
+            drop_link(message.as<circuit_msg_status>().id);
+            break;
+        case CIRCUIT_MSG_INTRODUCE: {
+            const auto setup = message.as<circuit_msg_setup>();
+            if (GuestLink* link = find(setup.link)) link->introduce(setup);
+            break;
+        }
+        case CIRCUIT_MSG_KILL:
+            for (auto& [id, link] : links_) link->kill(message.as<circuit_msg_status>().id);
+            break;
+        case CIRCUIT_MSG_USAGE_REQUEST:
+            for (auto& [id, link] : links_) link->report_usage();
+            tell(bytes_of(make_status(CIRCUIT_MSG_USAGE_END, message.as<circuit_msg_status>().id)));
+            break;
+        case msg_flow_verdict: {
+            const auto answer = message.as<FlowMessage>();
+            if (GuestLink* link = find(answer.link)) link->on_verdict(answer);
+            break;
+        }
+        case msg_flows_stale:
+            for (auto& [id, link] : links_) link->expire_verdicts();
+            break;
+        default:
+            return violation("a message is not one for a proxy");
+    }
+    return {};
+}
+
+Result<> Proxy::on_welcome(const circuit_msg_hello& welcome) {
+    if (welcome.error != 0) return failure("it is of another release", EPROTONOSUPPORT);
+    // Before `welcomed_`, so that nothing about the old circuits reaches the new operator.
+    while (!links_.empty()) drop_link(links_.begin()->first);
+    welcomed_ = true;
+    last_trouble_ = nullptr;
+    log(Level::info, "connected to the operator");
+    return {};
+}
+
+Result<> Proxy::attach(const circuit_msg_link& attach) {
+    std::erase_if(accounts_, [](const auto& entry) { return entry.second.expired(); });
+    auto account = accounts_[attach.peer_domain].lock();
+    if (!account) accounts_[attach.peer_domain] = account = std::make_shared<Account>(pools_);
+
+    auto domain = open_domain_(attach.peer_domain, attach.port);
+    if (!domain) return error_of(domain);
+    auto link = GuestLink::attach(*this, std::move(*domain), std::move(account), attach);
+    if (!link) return error_of(link);
+    links_[attach.id] = std::move(*link);
+    wake(attach.id);
+    tell(bytes_of(make_status(CIRCUIT_MSG_LINK_READY, attach.id)));
+    return {};
+}
+
+GuestLink* Proxy::find(LinkId id) {
+    const auto link = links_.find(id);
+    return link == links_.end() ? nullptr : link->second.get();
+}
+
+// The operator's own line about this names the VM.
+void Proxy::fail_link(LinkId id, const Error& error) {
+    if (log_.allows(error.what, loop_.now())) {
+        log(Level::warning, fmt::format("link {} failed: {}", id, error.to_string()));
+    }
+    drop_link(id);
+    tell(bytes_of(make_status(CIRCUIT_MSG_LINK_FAILED, id, error.code,
+                              error.violation ? CIRCUIT_STATUS_VIOLATION : 0)));
+}
+
+void Proxy::drop_link(LinkId id) {
+    if (GuestLink* link = find(id)) link->shut_down();
+    links_.erase(id);
+}
+
+void Proxy::report(Bytes message) {
+    if (!welcomed_) return;
+    channel_->send(message);
+    report_timer_.start(limits::report_delay);
+}
+
+void Proxy::tell(Bytes message) {
+    if (!welcomed_) return;
+    channel_->send(message);
+    flush_due_ = true;
+}
+
+void Proxy::adopt(std::unique_ptr<Remnant> remnant) {
+    const auto place = remnants_.insert(remnants_.end(), std::move(remnant));
+    (*place)->start([this, place] { spent_remnants_.push_back(place); });
+}
+
+}  // namespace circuit::proxy

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The proxy: its channel to the operator, and the links that the operator introduces.
+#pragma once
+
+#include <list>
+#include <map>
+#include <set>
+#include <string>
+
+#include "common/channel.hpp"
+#include "proxy/guest_link.hpp"
+#include "proxy/remnant.hpp"
+
+namespace circuit::proxy {
+
+class Proxy final : private Context {
+  public:
+    Proxy(EventLoop& loop, const Limits& limits, std::string operator_socket,
+          DomainOpener open_domain);
+
+    // Gives the operator and each link that has work one turn. Returns true if work is left.
+    bool settle();
+
+  private:
+    [[nodiscard]] EventLoop& loop() override { return loop_; }
+    [[nodiscard]] const Limits& limits() const override { return limits_; }
+    void wake(LinkId link) override { woken_.insert(link); }
+    [[nodiscard]] bool has_operator() const override { return welcomed_; }
+    void report(Bytes message) override;
+    void tell(Bytes message) override;
+    void adopt(std::unique_ptr<Remnant> remnant) override;
+
+    void connect();
+    void disconnect(const Error& reason);
+    [[nodiscard]] Result<> handle(const Message& message);
+    [[nodiscard]] Result<> on_welcome(const circuit_msg_hello& welcome);
+    [[nodiscard]] Result<> attach(const circuit_msg_link& attach);
+    [[nodiscard]] GuestLink* find(LinkId id);
+    void fail_link(LinkId id, const Error& error);
+    void drop_link(LinkId id);
+
+    using Remnants = std::list<std::unique_ptr<Remnant>>;
+
+    EventLoop& loop_;
+    Limits limits_;
+    std::string operator_socket_;
+    DomainOpener open_domain_;
+
+    std::unique_ptr<Channel> channel_;
+    bool welcomed_ = false;
+    bool flush_due_ = false;
+    const char* last_trouble_ = nullptr;  // so that each retry does not log it again
+    Timer reconnect_timer_;
+    Timer report_timer_;
+    LogThrottle log_;
+
+    Pools pools_;
+    std::map<std::uint16_t, std::weak_ptr<Account>> accounts_;  // by domain id
+    Remnants remnants_;
+    std::vector<Remnants::iterator> spent_remnants_;
+    std::map<LinkId, std::unique_ptr<GuestLink>> links_;
+    std::set<LinkId> woken_;
+};
+
+}  // namespace circuit::proxy

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "proxy/tcp_circuit.hpp"
+
+#include "proxy/guest_link.hpp"
+#include "proxy/remnant.hpp"
+
+namespace circuit::proxy {
+
+Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin) {
+    auto socket =
+        TcpSocket::connect(Endpoint::from_abi(origin.setup.destination), origin.setup.options);
+    if (!socket) return error_of(socket);
+    EventLoop& loop = origin.link.context().loop();
+    auto circuit = std::make_unique<TcpCircuit>(std::move(origin), std::move(*socket));
+    auto watch =
+        loop.watch(circuit->socket_.fd(), EPOLLIN | EPOLLOUT | EPOLLPRI | EPOLLRDHUP | EPOLLET,
+                   [self = circuit.get()](std::uint32_t events) { self->on_events(events); });
+    if (!watch) return error_of(watch);
+    circuit->watch_ = std::move(*watch);
+    return circuit;
+}
+
+TcpCircuit::TcpCircuit(Origin origin, TcpSocket socket)
+    : Circuit(std::move(origin)), socket_(std::move(socket)) {}
+
+void TcpCircuit::set_options(const circuit_options& untrusted_options) {
+    socket_.set_options(untrusted_options);
+}
+
+void TcpCircuit::send_before_reset() {
+    // Only if there are bytes, since otherwise it might send the end of the stream.
+    if (memory().reader().readable().value_or(0) != 0) static_cast<void>(send_some());
+}
+
+void TcpCircuit::on_events(std::uint32_t events) {
+    constexpr std::uint32_t over = EPOLLERR | EPOLLHUP;
+    can_send_ |= (events & (EPOLLOUT | over)) != 0;
+    can_receive_ |= (events & (EPOLLIN | EPOLLPRI | EPOLLRDHUP | over)) != 0;
+    end_announced_ |= (events & (EPOLLRDHUP | over)) != 0;
+    error_announced_ |= (events & EPOLLERR) != 0;
+    urgent_announced_ |= (events & EPOLLPRI) != 0;
+    wake();
+}
+
+Result<Turn> TcpCircuit::serve() {
+    // Once taken, by this or by a send, an error looks to a reader like a clean end. So it is kept.
+    if (std::exchange(error_announced_, false) && error_ == 0) error_ = socket_.take_error();
+    if (!is_accepted()) return finish_connecting();
+    if (!is_open()) return Turn::idle;
+    if (is_draining()) return drain();
+
+    bool sending = true;
+    bool receiving = true;
+    for (int turn = 0; turn < limits::transfers_per_turn && (sending || receiving); ++turn) {
+        const auto sent = sending ? send_some() : false;
+        if (!sent) return error_of(sent);
+        const auto received = receiving ? receive_some() : false;
+        if (!received) return error_of(received);
+        sending = *sent;
+        receiving = *received;
+    }
+
+    if (error_ == 0) {
+        if (sent_all_ && received_all_) return close_in_order();
+    } else {
+        // The error comes after the bytes before it, unless the guest will never read them
+        // because it is stuck writing.
+        const bool stuck =
+            !received_all_ && memory().reader().await(1) &&
+            has_stalled(memory().writer().total(), link().context().limits().error_delivery_time);
+        if (received_all_ || stuck) return failure("the connection failed", error_);
+    }
+    return sending || receiving ? Turn::again : Turn::idle;
+}
+
+Result<Turn> TcpCircuit::finish_connecting() {
+    // These two mean that the connection was made, and then reset before we looked.
+    if (error_ != 0 && error_ != ECONNRESET && error_ != EPIPE) {
+        return failure("cannot connect", error_);
+    }
+    if (can_send_) accept();
+    return Turn::idle;
+}
+
+Result<Turn> TcpCircuit::drain() {
+    // The socket announces room only once it has plenty, but any at all is progress.
+    can_send_ |= patience_ran_out();
+    const bool finished = memory().reader().finished();
+    Result<bool> more = true;
+    for (int turn = 0; turn < limits::transfers_per_turn && more && *more; ++turn) {
+        more = send_some();
+    }
+    if (!more) return error_of(more);
+    if (error_ != 0) return failure("the connection failed", error_);
+    if (sent_all_) return close_in_order();
+    if (!finished) return failure("the guest closed an unfinished stream", ECONNRESET);
+    if (*more) return Turn::again;
+    if (has_stalled(memory().reader().total(), link().context().limits().drain_time)) {
+        return failure("the outside takes no more", ETIMEDOUT);
+    }
+    return Turn::idle;
+}
+
+Result<bool> TcpCircuit::send_some() {
+    if (sent_all_ || error_ != 0) return false;
+    RingReader& ring = memory().reader();
+    const bool finished = ring.finished() && !ring.abandoned();
+    const auto readable = ring.readable();
+    if (!readable) return error_of(readable);
+    if (*readable == 0) {
+        if (!finished) return ring.await(1);
+        socket_.finish_sending();
+        sent_all_ = true;
+        return false;
+    }
+    if (!can_send_) return false;
+
+    std::uint32_t length = std::min(*readable, limits::transfer_bytes);
+    const auto before_urgent = ring.bytes_before_urgent();
+    const bool urgent = before_urgent == 0U;
+    if (before_urgent) length = urgent ? 1 : std::min(length, *before_urgent);
+
+    Segments parts = ring.segments(0, length);
+    const auto sent = socket_.send(parts, urgent);
+    if (!sent && sent.error().code != EAGAIN) error_ = sent.error().code;
+    can_send_ = sent && *sent == length;
+    if (!sent) return false;
+    if (ring.consume(*sent)) ring_guest();
+
+    // The smallest ring cuts one write into small ones, whose last would wait for a delayed ACK.
+    const bool split = *readable == ring.size() && ring.size() < CIRCUIT_PAGE_SIZE;
+    if (std::exchange(write_was_split_, split) || split) socket_.push();
+    return can_send_;
+}
+
+Result<bool> TcpCircuit::receive_some() {
+    if (received_all_ || !can_receive_) return false;
+    RingWriter& ring = memory().writer();
+    const auto room = ring.room();
+    if (!room) return error_of(room);
+    if (*room == 0) return ring.await_half_empty();
+
+    // A receive stops short of an urgent byte, unless it starts there.
+    const bool urgent = urgent_announced_ && socket_.at_urgent_byte();
+    const std::uint32_t length = urgent ? 1 : std::min(*room, limits::transfer_bytes);
+    Segments parts = ring.segments(0, length);
+    const auto received = socket_.receive(parts);
+    if (!received && received.error().code == EAGAIN) {
+        can_receive_ = urgent_announced_ = false;
+        return false;
+    }
+    if (!received || *received == 0) {
+        on_receive_end(received ? 0 : received.error().code);
+        return false;
+    }
+
+    if (urgent) ring.mark_next_urgent();
+    if (ring.publish(*received) || urgent) ring_guest();
+    if (*received == length && memory().writer_is_busy()) ask_for_larger_ring();
+    // A short count shows that the socket is empty, which spares the call that would say so.
+    can_receive_ = *received == length || end_announced_ || urgent_announced_;
+    if (urgent) urgent_announced_ = false;
+    return can_receive_;
+}
+
+void TcpCircuit::on_receive_end(int error) {
+    received_all_ = true;
+    if (error_ == 0) error_ = error;
+    // EPIPE is a reset that came after the end of the stream.
+    if (error_ != 0 && error_ != EPIPE) return;
+    memory().writer().flag(CIRCUIT_STREAM_FINISHED);
+    ring_guest();
+}
+
+Turn TcpCircuit::close_in_order() {
+    watch_.reset();
+    socket_.close_in_order();
+    return Turn::finished;
+}
+
+void TcpCircuit::salvage() {
+    if (!is_open() || error_ != 0) return;
+    RingReader& ring = memory().reader();
+    if (!sent_all_ && (!ring.finished() || ring.abandoned())) return;
+    const auto readable = sent_all_ ? 0 : ring.readable();
+    if (!readable) return;
+    auto lease = link().account()->buffered_bytes.take(*readable);
+    if (!lease) return link().warn("reached the limit on buffered bytes");
+
+    std::vector<std::uint8_t> rest(*readable);
+    ring.peek(rest.data(), rest.size());
+    watch_.reset();
+    link().context().adopt(std::make_unique<Remnant>(
+        link().context(), Remnant::Dues{link().account(), take_lease(), std::move(*lease)},
+        std::move(socket_), std::move(rest)));
+}
+
+}  // namespace circuit::proxy

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Joins a circuit's two rings to a TCP socket, with no buffer between them.
+#pragma once
+
+#include "proxy/circuit.hpp"
+#include "proxy/host_socket.hpp"
+
+namespace circuit::proxy {
+
+class TcpCircuit final : public Circuit {
+  public:
+    [[nodiscard]] static Result<std::unique_ptr<Circuit>> open(Origin origin);
+    TcpCircuit(Origin origin, TcpSocket socket);
+
+    [[nodiscard]] Result<Turn> serve() override;
+    void salvage() override;
+
+  private:
+    void set_options(const circuit_options& untrusted_options) override;
+    void send_before_reset() override;
+    void on_events(std::uint32_t events);
+
+    [[nodiscard]] Result<Turn> finish_connecting();
+    [[nodiscard]] Result<Turn> drain();
+    // Each makes at most one transfer, and returns true if another may be possible.
+    [[nodiscard]] Result<bool> send_some();
+    [[nodiscard]] Result<bool> receive_some();
+    void on_receive_end(int error);
+    [[nodiscard]] Turn close_in_order();
+
+    TcpSocket socket_;
+    Watch watch_;
+
+    // The socket is edge-triggered, so these remember what it has announced.
+    bool can_send_ = false;
+    bool can_receive_ = false;
+    bool end_announced_ = false;
+    bool error_announced_ = false;
+    bool urgent_announced_ = false;
+
+    bool sent_all_ = false;      // the guest finished, and the socket has every byte
+    bool received_all_ = false;  // the socket has no more to give, for whatever reason
+    bool write_was_split_ = false;
+    int error_ = 0;  // the socket's first
+};
+
+}  // namespace circuit::proxy
