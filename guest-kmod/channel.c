@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <asm/xen/hypercall.h>
+
+#include "channel.h"
+#include "stats.h"
+
+static void channel_run(struct tasklet_struct *tasklet)
+{
+	struct channel *channel = from_tasklet(channel, tasklet, tasklet);
+
+	if (!READ_ONCE(channel->closing))
+		channel->handler(channel);
+}
+
+static irqreturn_t channel_interrupt(int irq, void *context)
+{
+	struct channel *channel = context;
+
+	/* An event can come before the binding has returned. */
+	WRITE_ONCE(channel->irq, irq);
+	stat_add(events_received, 1);
+	tasklet_schedule(&channel->tasklet);
+	return IRQ_HANDLED;
+}
+
+static int channel_bind(struct channel *channel, evtchn_port_t port,
+			void (*handler)(struct channel *))
+{
+	struct evtchn_close close = {.port = port};
+	int irq;
+
+	channel->port = port;
+	channel->handler = handler;
+	channel->closing = false;
+	tasklet_setup(&channel->tasklet, channel_run);
+	irq = bind_evtchn_to_irqhandler_lateeoi(port, channel_interrupt, 0, KBUILD_MODNAME,
+						channel);
+	if (irq < 0) {
+		HYPERVISOR_event_channel_op(EVTCHNOP_close, &close);
+		return irq;
+	}
+	WRITE_ONCE(channel->irq, irq);
+	stat_add(event_channels, 1);
+	return 0;
+}
+
+int channel_offer(struct channel *channel, domid_t domain, void (*handler)(struct channel *))
+{
+	struct evtchn_alloc_unbound request = {.dom = DOMID_SELF, .remote_dom = domain};
+	const int error = HYPERVISOR_event_channel_op(EVTCHNOP_alloc_unbound, &request);
+
+	return error ?: channel_bind(channel, request.port, handler);
+}
+
+int channel_join(struct channel *channel, domid_t domain, u32 untrusted_port,
+		 void (*handler)(struct channel *))
+{
+	struct evtchn_bind_interdomain request = {.remote_dom = domain,
+						  .remote_port = untrusted_port};
+	const int error = HYPERVISOR_event_channel_op(EVTCHNOP_bind_interdomain, &request);
+
+	return error ?: channel_bind(channel, request.local_port, handler);
+}
+
+void channel_close(struct channel *channel)
+{
+	WRITE_ONCE(channel->closing, true);
+	/* The handler uses the interrupt's number, so it stops before that is given back. */
+	disable_irq(channel->irq);
+	tasklet_kill(&channel->tasklet);
+	unbind_from_irqhandler(channel->irq, channel);
+	stat_sub(event_channels, 1);
+}
+
+void channel_notify(struct channel *channel)
+{
+	stat_add(events_sent, 1);
+	notify_remote_via_evtchn(channel->port);
+}
+
+void channel_finish(struct channel *channel, bool useful)
+{
+	xen_irq_lateeoi(READ_ONCE(channel->irq), useful ? 0 : XEN_EOI_FLAG_SPURIOUS);
+}

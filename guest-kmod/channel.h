@@ -1,0 +1,29 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* An event channel that stays masked after each event until its owner has done the work. */
+#ifndef XEN_CIRCUIT_CHANNEL_H
+#define XEN_CIRCUIT_CHANNEL_H
+
+#include <linux/interrupt.h>
+#include <xen/events.h>
+
+struct channel {
+	struct tasklet_struct tasklet;
+	/* Runs in the tasklet. Ends by calling channel_finish(). */
+	void (*handler)(struct channel *channel);
+	evtchn_port_t port;
+	int irq;
+	bool closing;
+};
+
+/* Waits for @domain to bind to channel->port. */
+int channel_offer(struct channel *channel, domid_t domain, void (*handler)(struct channel *));
+int channel_join(struct channel *channel, domid_t domain, u32 untrusted_port,
+		 void (*handler)(struct channel *));
+/* The handler has returned for the last time when this does. */
+void channel_close(struct channel *channel);
+
+void channel_notify(struct channel *channel);
+/* Lets the next event in. Xen's driver holds it back longer for each in a row that was useless. */
+void channel_finish(struct channel *channel, bool useful);
+
+#endif /* XEN_CIRCUIT_CHANNEL_H */

@@ -1,0 +1,30 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* All that differs between the supported kernels. */
+#ifndef XEN_CIRCUIT_COMPAT_H
+#define XEN_CIRCUIT_COMPAT_H
+
+#include <linux/fs.h>
+#include <linux/net.h>
+#include <linux/splice.h>
+#include <linux/version.h>
+#include <net/sock.h>
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
+#define COMPAT_HAS_SENDPAGE
+#define compat_copy_splice_read generic_file_splice_read
+#else
+#define compat_copy_splice_read copy_splice_read
+#endif
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 10, 0)
+#define COMPAT_ACCEPT_PARAMETERS int flags, bool kern
+#define COMPAT_ACCEPT_FLAGS flags
+#define compat_accept_nowait(ops, sock, newsock) (ops)->accept(sock, newsock, O_NONBLOCK, false)
+#else
+#define COMPAT_ACCEPT_PARAMETERS struct proto_accept_arg *arg
+#define COMPAT_ACCEPT_FLAGS (arg->flags)
+#define compat_accept_nowait(ops, sock, newsock)                                                   \
+	(ops)->accept(sock, newsock, &(struct proto_accept_arg){.flags = O_NONBLOCK})
+#endif
+
+#endif /* XEN_CIRCUIT_COMPAT_H */

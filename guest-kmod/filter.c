@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/icmpv6.h>
+#include <linux/netfilter.h>
+#include <linux/netfilter_ipv4.h>
+#include <net/icmp.h>
+#include <net/route.h>
+
+#include "address.h"
+#include "filter.h"
+#include "flow.h"
+#include "main.h"
+#include "netdev.h"
+#include "stats.h"
+
+static bool filter_is_datagram(const struct sk_buff *skb, const struct packet *packet)
+{
+	const struct in6_addr destination = endpoint_ipv6(&packet->destination);
+
+	if (packet->protocol != IPPROTO_UDP || !skb->sk || !sk_fullsock(skb->sk) ||
+	    !sk_is_udp(skb->sk))
+		return false;
+	if (skb->protocol == htons(ETH_P_IP))
+		return !(skb_rtable(skb)->rt_flags & (RTCF_MULTICAST | RTCF_BROADCAST));
+	return !(ipv6_addr_type(&destination) & (IPV6_ADDR_MULTICAST | IPV6_ADDR_LINKLOCAL));
+}
+
+static unsigned int filter_refuse(struct sk_buff *skb, const struct packet *packet)
+{
+	struct packet quoted;
+
+	if (packet_parse_refusal(skb, packet, &quoted)) {
+		flow_send_refusal(skb, &quoted);
+		return NF_DROP;
+	}
+	stat_add(packets_refused, 1);
+	/* A forwarded packet, from a container perhaps, has no socket here to take the error. */
+	if (!skb->sk && skb->protocol == htons(ETH_P_IP))
+		icmp_ndo_send(skb, ICMP_DEST_UNREACH, ICMP_NET_UNREACH, 0);
+	else if (!skb->sk)
+		icmpv6_ndo_send(skb, ICMPV6_DEST_UNREACH, ICMPV6_NOROUTE, 0);
+	/* The kernel's TCP retries after any other error. */
+	return packet->protocol == IPPROTO_TCP ? NF_DROP_ERR(-ECONNREFUSED)
+					       : NF_DROP_ERR(-ENETUNREACH);
+}
+
+static unsigned int filter_hook(void *unused, struct sk_buff *skb,
+				const struct nf_hook_state *state)
+{
+	const bool loopback = param_loopback_circuits && state->out == init_net.loopback_dev;
+	struct packet packet;
+
+	if (state->out != netdev_circuit && !loopback)
+		return NF_ACCEPT;
+	if (!packet_parse(skb, skb_network_offset(skb), &packet))
+		return loopback ? NF_ACCEPT : NF_DROP_ERR(-ENETUNREACH);
+	if (!filter_is_datagram(skb, &packet))
+		return loopback ? NF_ACCEPT : filter_refuse(skb, &packet);
+	/* circuit0 takes it after the last hook, so that connection tracking expects the replies.
+	 */
+	if (!loopback)
+		return NF_ACCEPT;
+	flow_send(skb, &packet, true);
+	consume_skb(skb);
+	return NF_STOLEN;
+}
+
+static const struct nf_hook_ops filter_hooks[] = {
+	{.hook = filter_hook,
+	 .pf = NFPROTO_IPV4,
+	 .hooknum = NF_INET_POST_ROUTING,
+	 .priority = NF_IP_PRI_LAST},
+	{.hook = filter_hook,
+	 .pf = NFPROTO_IPV6,
+	 .hooknum = NF_INET_POST_ROUTING,
+	 .priority = NF_IP_PRI_LAST},
+};
+
+int filter_init(void)
+{
+	return nf_register_net_hooks(&init_net, filter_hooks, ARRAY_SIZE(filter_hooks));
+}
+
+void filter_exit(void)
+{
+	nf_unregister_net_hooks(&init_net, filter_hooks, ARRAY_SIZE(filter_hooks));
+	synchronize_net();
+}

@@ -1,0 +1,14 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Fails at once whatever is routed over circuit0 but has no circuit to go by: a device can only
+ * drop a packet in silence, while a netfilter hook can give its sender an error.
+ */
+#ifndef XEN_CIRCUIT_FILTER_H
+#define XEN_CIRCUIT_FILTER_H
+
+#include <linux/types.h>
+
+int filter_init(void);
+void filter_exit(void);
+
+#endif /* XEN_CIRCUIT_FILTER_H */

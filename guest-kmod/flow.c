@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/hashtable.h>
+#include <linux/siphash.h>
+#include <net/udp.h>
+
+#include "address.h"
+#include "config.h"
+#include "datagram.h"
+#include "flow.h"
+#include "link.h"
+#include "netdev.h"
+#include "setup.h"
+#include "stats.h"
+
+/* Past this, a new flow of ours replaces the one that has been silent longest. */
+#define FLOW_CALLED_LIMIT 4096
+#define FLOW_INCOMING_PER_LINK 4096
+/* Policy's `drop` is silent. After this long, the next datagram asks again. */
+#define FLOW_CALL_TIMEOUT (30 * HZ)
+
+struct flow_key {
+	struct circuit_endpoint local;
+	struct circuit_endpoint remote; /* All zero for the outside. */
+} __aligned(8);
+
+struct flow {
+	struct circuit circuit;
+	struct flow_key key;
+	struct hlist_node by_key; /* While hashed, the table has a reference. */
+	/* Only for a flow that we called: */
+	struct hlist_node by_socket;
+	struct list_head by_use;
+	const struct sock *socket; /* Compared, never followed. */
+};
+
+/* Guards the tables. Taken before a circuit's lock. */
+static DEFINE_SPINLOCK(flows_lock);
+static DEFINE_HASHTABLE(flows_by_key, 10);
+static DEFINE_HASHTABLE(flows_by_socket, 10);
+static LIST_HEAD(flows_by_use);
+static unsigned int called_count;
+
+static struct flow *flow_of(struct circuit *circuit)
+{
+	return container_of(circuit, struct flow, circuit);
+}
+
+static u32 flow_hash(const struct flow_key *key)
+{
+	static siphash_key_t secret;
+
+	net_get_random_once(&secret, sizeof(secret));
+	return siphash(key, sizeof(*key), &secret);
+}
+
+/* Both ends may have called at once. Each flow then receives, and the newest sends. */
+static struct flow *flow_find(const struct flow_key *key)
+{
+	struct flow *flow;
+
+	hash_for_each_possible(flows_by_key, flow, by_key, flow_hash(key))
+		if (endpoint_equal(&flow->key.local, &key->local) &&
+		    endpoint_equal(&flow->key.remote, &key->remote) &&
+		    !circuit_has_ended(&flow->circuit) && !READ_ONCE(flow->circuit.fault))
+			return flow;
+	return NULL;
+}
+
+static void flow_unlist(struct flow *flow)
+{
+	if (!hash_hashed(&flow->by_key))
+		return;
+	hash_del(&flow->by_key);
+	if (flow->circuit.caller) {
+		hash_del(&flow->by_socket);
+		list_del(&flow->by_use);
+		called_count--;
+	} else {
+		atomic_dec(&flow->circuit.link->incoming_flows);
+	}
+	circuit_put(&flow->circuit);
+}
+
+static void flow_close(struct flow *flow)
+{
+	circuit_close(&flow->circuit, 0);
+	circuit_schedule(&flow->circuit);
+	flow_unlist(flow);
+}
+
+static void flow_changed(struct circuit *circuit)
+{
+	if (circuit->state == CIRCUIT_OPEN && !circuit->orphan && datagram_receive(circuit))
+		circuit_schedule(circuit);
+}
+
+static void flow_ended(struct circuit *circuit)
+{
+	bool more;
+
+	spin_lock_bh(&flows_lock);
+	flow_unlist(flow_of(circuit));
+	spin_unlock_bh(&flows_lock);
+	do {
+		spin_lock_bh(&circuit->lock);
+		more = !circuit->orphan && datagram_receive(circuit);
+		if (!circuit->connected && !circuit->orphan && circuit->error != ETIMEDOUT)
+			datagram_return_unsent(circuit, circuit->error);
+		spin_unlock_bh(&circuit->lock);
+		cond_resched();
+	} while (more);
+}
+
+static struct flow *flow_new(gfp_t gfp)
+{
+	static const struct circuit_ops ops = {.changed = flow_changed, .ended = flow_ended};
+	struct flow *flow = kzalloc(sizeof(*flow), gfp);
+
+	if (flow)
+		circuit_init(&flow->circuit, &ops, IPPROTO_UDP);
+	return flow;
+}
+
+struct circuit *flow_new_circuit(void)
+{
+	struct flow *flow = flow_new(GFP_KERNEL);
+
+	return flow ? &flow->circuit : NULL;
+}
+
+static void flow_list(struct flow *flow)
+{
+	hash_add(flows_by_key, &flow->by_key, flow_hash(&flow->key));
+	stat_add(udp_flows, 1);
+}
+
+static struct flow *flow_call(const struct flow_key *key, const struct packet *packet,
+			      const struct sock *sk, bool loopback, bool outside)
+{
+	struct flow *flow = flow_new(GFP_ATOMIC | __GFP_NOWARN);
+
+	if (!flow)
+		return NULL;
+	if (called_count >= FLOW_CALLED_LIMIT) {
+		stat_limit_reached("UDP flows");
+		flow_close(list_first_entry(&flows_by_use, struct flow, by_use));
+	}
+	flow->key = *key;
+	flow->socket = sk;
+	flow->circuit.local = packet->source;
+	flow->circuit.remote = packet->destination;
+	flow->circuit.loopback = loopback;
+	flow->circuit.outside = outside;
+	setup_call(&flow->circuit, FLOW_CALL_TIMEOUT);
+	flow_list(flow);
+	hash_add(flows_by_socket, &flow->by_socket, (unsigned long)sk);
+	list_add_tail(&flow->by_use, &flows_by_use);
+	called_count++;
+	return flow;
+}
+
+/* With a reference. */
+static struct flow *flow_for(const struct packet *packet, const struct sock *sk, bool loopback)
+{
+	struct flow_key key = {packet->source, packet->destination};
+	bool outside = false;
+	struct flow *flow;
+
+	spin_lock_bh(&flows_lock);
+	flow = flow_find(&key);
+	if (!flow && !loopback && !config_in_vm_range(&packet->destination)) {
+		outside = true;
+		key.remote = (struct circuit_endpoint){};
+		flow = flow_find(&key);
+	}
+	if (!flow && sk)
+		flow = flow_call(&key, packet, sk, loopback, outside);
+	if (flow && flow->circuit.caller)
+		list_move_tail(&flow->by_use, &flows_by_use);
+	if (flow)
+		circuit_get(&flow->circuit);
+	spin_unlock_bh(&flows_lock);
+	return flow;
+}
+
+void flow_send(struct sk_buff *skb, const struct packet *packet, bool loopback)
+{
+	struct flow *flow = flow_for(packet, skb->sk, loopback);
+	const u32 segment = skb_is_gso(skb) ? skb_shinfo(skb)->gso_size : U32_MAX;
+	u32 offset = packet->payload;
+	struct circuit *circuit;
+
+	if (!flow) {
+		stat_add(datagrams_dropped, 1);
+		return;
+	}
+	circuit = &flow->circuit;
+	spin_lock_bh(&circuit->lock);
+	do {
+		const u32 length = min(skb->len - offset, segment);
+
+		datagram_send(circuit, packet, skb, offset, length, 0);
+		offset += length;
+	} while (offset < skb->len);
+	if (circuit->state == CIRCUIT_NEW)
+		circuit_schedule(circuit);
+	spin_unlock_bh(&circuit->lock);
+	circuit_put(circuit);
+}
+
+void flow_send_refusal(struct sk_buff *skb, const struct packet *quoted)
+{
+	const struct packet reply = {.source = quoted->destination, .destination = quoted->source};
+	struct flow *flow = flow_for(&reply, NULL, false);
+
+	if (!flow)
+		return;
+	spin_lock_bh(&flow->circuit.lock);
+	if (!flow->circuit.outside)
+		datagram_send(&flow->circuit, &reply, skb, quoted->payload,
+			      skb->len - quoted->payload, ECONNREFUSED);
+	spin_unlock_bh(&flow->circuit.lock);
+	circuit_put(&flow->circuit);
+}
+
+void flow_socket_gone(const struct sock *sk)
+{
+	struct hlist_node *next;
+	struct flow *flow;
+
+	spin_lock_bh(&flows_lock);
+	hash_for_each_possible_safe(flows_by_socket, flow, next, by_socket, (unsigned long)sk)
+		if (flow->socket == sk)
+			flow_close(flow);
+	spin_unlock_bh(&flows_lock);
+}
+
+static bool flow_has_socket(const struct circuit *circuit)
+{
+	const int device = netdev_for(circuit->loopback)->ifindex;
+	const struct in6_addr remote = endpoint_ipv6(&circuit->remote);
+	const struct in6_addr local = endpoint_ipv6(&circuit->local);
+	const __be16 remote_port = htons(circuit->remote.port);
+	const __be16 local_port = htons(circuit->local.port);
+	struct sock *sk;
+
+	rcu_read_lock();
+	if (ipv6_addr_v4mapped(&local))
+		sk = udp4_lib_lookup(&init_net, remote.s6_addr32[3], remote_port,
+				     local.s6_addr32[3], local_port, device);
+	else
+		sk = udp6_lib_lookup(&init_net, &remote, remote_port, &local, local_port, device);
+	rcu_read_unlock();
+	if (sk)
+		sock_put(sk);
+	return sk;
+}
+
+int flow_offer(struct circuit *circuit)
+{
+	struct flow *flow = flow_of(circuit);
+
+	if (!flow_has_socket(circuit))
+		return -ECONNREFUSED;
+	if (!atomic_add_unless(&circuit->link->incoming_flows, 1, FLOW_INCOMING_PER_LINK)) {
+		stat_limit_reached("UDP flows from one peer");
+		return -ENOBUFS;
+	}
+	flow->key = (struct flow_key){circuit->local, circuit->remote};
+	setup_accept(circuit);
+	circuit_get(circuit);
+	spin_lock_bh(&flows_lock);
+	flow_list(flow);
+	spin_unlock_bh(&flows_lock);
+	return 0;
+}

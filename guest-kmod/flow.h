@@ -1,0 +1,24 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * UDP's circuits. One is called with the first datagram between two endpoints, or from a local
+ * endpoint to the outside, and lasts until the socket that called it is closed.
+ */
+#ifndef XEN_CIRCUIT_FLOW_H
+#define XEN_CIRCUIT_FLOW_H
+
+#include "circuit.h"
+#include "packet.h"
+
+struct sock;
+
+/* Any context but a hard interrupt. These leave @skb to the caller. */
+void flow_send(struct sk_buff *skb, const struct packet *packet, bool loopback);
+/* Tells the sender of @quoted, which came in by a flow, that its port is closed. */
+void flow_send_refusal(struct sk_buff *skb, const struct packet *quoted);
+void flow_socket_gone(const struct sock *sk);
+
+struct circuit *flow_new_circuit(void);
+/* Accepts an offered flow if a socket would get its datagrams, or returns why not. */
+int flow_offer(struct circuit *circuit);
+
+#endif /* XEN_CIRCUIT_FLOW_H */

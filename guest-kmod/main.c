@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* Circuit's guest module: TCP and UDP over shared memory. docs/architecture.md is the map. */
+#include <linux/delay.h>
+#include <linux/module.h>
+#include <linux/reboot.h>
+#include <xen/xen.h>
+
+#include "area.h"
+#include "config.h"
+#include "control.h"
+#include "filter.h"
+#include "hook.h"
+#include "link.h"
+#include "main.h"
+#include "netdev.h"
+#include "proc.h"
+#include "setup.h"
+#include "stats.h"
+
+/* How long a guest that shuts down gives its queued bytes to reach the rings. */
+#define DRAIN_PATIENCE (3 * HZ)
+
+struct workqueue_struct *dispatch_workqueue;
+struct workqueue_struct *service_workqueue;
+
+bool param_loopback_circuits;
+static char *loopback = "native";
+module_param(loopback, charp, 0444);
+MODULE_PARM_DESC(loopback, "native, or circuit to send loopback over circuits too (for tests)");
+
+bool param_mptcp_as_tcp = true;
+module_param_named(mptcp_as_tcp, param_mptcp_as_tcp, bool, 0644);
+MODULE_PARM_DESC(mptcp_as_tcp, "Serve MPTCP sockets as TCP, so that they get circuits");
+
+unsigned int param_ring_kib = 1024;
+module_param_named(ring_kib, param_ring_kib, uint, 0644);
+MODULE_PARM_DESC(ring_kib, "The largest ring to provide or ask for, up to 2048; 0 for no growth");
+
+unsigned int param_grant_reserve = 4096;
+module_param_named(grant_reserve, param_grant_reserve, uint, 0644);
+MODULE_PARM_DESC(grant_reserve, "Grants to leave for disks and other devices");
+
+static void drain(void)
+{
+	const unsigned long deadline = jiffies + DRAIN_PATIENCE;
+
+	while (stat_read(circuits) && time_before(jiffies, deadline))
+		msleep(20);
+}
+
+static int on_reboot(struct notifier_block *block, unsigned long action, void *unused)
+{
+	drain();
+	return NOTIFY_DONE;
+}
+
+static struct notifier_block reboot_notifier = {.notifier_call = on_reboot};
+
+static int __init circuit_module_init(void)
+{
+	int error = -ENOMEM;
+
+	if (!xen_domain() || xen_initial_domain())
+		return -ENODEV;
+	param_loopback_circuits = !strcmp(loopback, "circuit");
+	if (!param_loopback_circuits && strcmp(loopback, "native")) {
+		pr_err("loopback must be native or circuit\n");
+		return -EINVAL;
+	}
+	dispatch_workqueue = alloc_ordered_workqueue("circuit_dispatch", WQ_HIGHPRI);
+	if (!dispatch_workqueue)
+		return error;
+	service_workqueue = alloc_workqueue("circuit_service", WQ_HIGHPRI, 0);
+	if (!service_workqueue)
+		goto destroy_dispatch;
+	error = proc_init();
+	if (error)
+		goto destroy_service;
+	error = netdev_init();
+	if (error)
+		goto remove_proc;
+	error = filter_init();
+	if (error)
+		goto remove_netdev;
+	error = hook_init();
+	if (error)
+		goto remove_filter;
+	register_reboot_notifier(&reboot_notifier);
+	control_start();
+	return 0;
+
+remove_filter:
+	filter_exit();
+remove_netdev:
+	netdev_stop();
+	netdev_exit();
+remove_proc:
+	proc_exit();
+destroy_service:
+	destroy_workqueue(service_workqueue);
+destroy_dispatch:
+	destroy_workqueue(dispatch_workqueue);
+	return error;
+}
+
+/* Every TCP socket of ours holds the module, so only closed ones and UDP have circuits left. */
+static void __exit circuit_module_exit(void)
+{
+	unregister_reboot_notifier(&reboot_notifier);
+	hook_exit();
+	filter_exit();
+	drain();
+	control_stop();
+	netdev_stop();
+	do {
+		setup_fail_calls();
+		link_drop_all();
+		msleep(10);
+	} while (stat_read(circuits));
+	drain_workqueue(dispatch_workqueue);
+	link_drop_all();
+	area_exit();
+	destroy_workqueue(service_workqueue);
+	destroy_workqueue(dispatch_workqueue);
+	netdev_exit();
+	proc_exit();
+	config_exit();
+	rcu_barrier();
+}
+
+module_init(circuit_module_init);
+module_exit(circuit_module_exit);
+MODULE_DESCRIPTION("TCP and UDP over shared-memory circuits between Xen domains");
+MODULE_LICENSE("GPL");

@@ -1,0 +1,25 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The private bytes behind a ring. The caller locks; @bytes may also be read without, as a hint. */
+#ifndef XEN_CIRCUIT_QUEUE_H
+#define XEN_CIRCUIT_QUEUE_H
+
+#include <linux/list.h>
+#include <linux/uio.h>
+
+struct queue {
+	struct list_head chunks;
+	u32 bytes;
+	atomic_long_t *total; /* Of all queues in this direction. */
+};
+
+void queue_init(struct queue *queue, atomic_long_t *total);
+/* Whether this direction's queues together stay within their share of memory with @more. */
+bool queue_affords(const struct queue *queue, size_t more);
+/* Returns how much it took, or -ENOMEM or -EFAULT if nothing. */
+ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, gfp_t gfp);
+size_t queue_peek(const struct queue *queue, size_t offset, struct iov_iter *to, size_t length);
+/* The first bytes of a queue that is not empty. Cuts *@length down to what is contiguous. */
+const u8 *queue_front(const struct queue *queue, u32 *length);
+void queue_drop(struct queue *queue, size_t length);
+
+#endif /* XEN_CIRCUIT_QUEUE_H */

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <net/tcp.h>
+
+#include "stream.h"
+#include "transfer.h"
+
+/* The reader can start on a large write after this much of it. */
+#define STREAM_SEND_PIECE (256U << 10)
+
+static bool stream_can_send(struct stream *stream, u32 unused)
+{
+	return (stream_shutdown_mask(stream) & SEND_SHUTDOWN) ||
+	       circuit_has_ended(&stream->circuit) ||
+	       (stream->circuit.connected && stream_await_room(stream));
+}
+
+/* The peer has closed. As in TCP, the first write seems to work, and brings back a reset. */
+static ssize_t stream_bounce(struct stream *stream, struct iov_iter *from)
+{
+	const size_t length = min_t(size_t, iov_iter_count(from), TRANSFER_DEFAULT_BUFFER);
+
+	iov_iter_advance(from, length);
+	spin_lock_bh(&stream->circuit.lock);
+	stream->bounced = true;
+	stream_update(stream);
+	spin_unlock_bh(&stream->circuit.lock);
+	return length;
+}
+
+/* Under the mutex. Returns how much it took, which is 0 if the caller must wait, or an error. */
+static ssize_t stream_send_piece(struct stream *stream, struct sock *sk, struct msghdr *message)
+{
+	struct circuit *circuit = &stream->circuit;
+	struct iov_iter *from = &message->msg_iter;
+	ssize_t sent;
+	u32 length;
+
+	/* The service sets the finished flag under the mutex, so no byte can follow it. */
+	if (READ_ONCE(sk->sk_err) || (stream_shutdown_mask(stream) & SEND_SHUTDOWN))
+		return -EPIPE;
+	if (!iov_iter_count(from) || !circuit->connected)
+		return 0;
+	if (circuit_has_ended(circuit) || circuit->peer_closed)
+		return stream_bounce(stream, from);
+	length =
+		min_t(size_t, iov_iter_count(from), min(transfer_room(circuit), STREAM_SEND_PIECE));
+	if (!length)
+		return 0;
+	sent = transfer_stage(circuit, from, length, GFP_KERNEL_ACCOUNT);
+	transfer_publish(circuit,
+			 sent > 0 && (message->msg_flags & MSG_OOB) && !iov_iter_count(from));
+	return sent;
+}
+
+static int stream_send_all(struct stream *stream, struct sock *sk, struct msghdr *message)
+{
+	long timeout = sock_sndtimeo(sk, message->msg_flags & MSG_DONTWAIT);
+	struct circuit *circuit = &stream->circuit;
+	size_t total = 0;
+	ssize_t result;
+
+	do {
+		mutex_lock(&circuit->mutex);
+		do {
+			result = stream_send_piece(stream, sk, message);
+			total += max_t(ssize_t, result, 0);
+		} while (result > 0 && msg_data_left(message));
+		mutex_unlock(&circuit->mutex);
+		if (result || (!msg_data_left(message) && circuit->connected))
+			break;
+		result = stream_wait(stream, sk, &timeout, stream_can_send, 0);
+		cond_resched();
+	} while (!result);
+	if (total || !result)
+		return total;
+	return sk_stream_error(sk, message->msg_flags, result);
+}
+
+/* We always copy, and say so at once to a sender that waits for MSG_ZEROCOPY's completion. */
+static int stream_send_and_complete(struct stream *stream, struct sock *sk, struct msghdr *message)
+{
+	struct ubuf_info *completion;
+	int result;
+
+	lock_sock(sk);
+	completion = msg_zerocopy_realloc(sk, 0, NULL);
+	release_sock(sk);
+	if (!completion)
+		return -ENOBUFS;
+	uarg_to_msgzc(completion)->zerocopy = 0;
+	result = stream_send_all(stream, sk, message);
+	if (result > 0)
+		net_zcopy_put(completion);
+	else
+		net_zcopy_put_abort(completion, true);
+	return result;
+}
+
+int stream_send(struct stream *stream, struct sock *sk, struct msghdr *message)
+{
+	/* The kernel reports twice what the program asked for. */
+	if (sk->sk_userlocks & SOCK_SNDBUF_LOCK)
+		WRITE_ONCE(stream->circuit.send_buffer,
+			   READ_ONCE(sk->sk_sndbuf) / 2 + TRANSFER_PEER_BUFFER);
+	if (unlikely(message->msg_flags & MSG_ZEROCOPY) && sock_flag(sk, SOCK_ZEROCOPY) &&
+	    !message->msg_ubuf && msg_data_left(message))
+		return stream_send_and_complete(stream, sk, message);
+	return stream_send_all(stream, sk, message);
+}

@@ -1,0 +1,388 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/in.h>
+
+#include "link.h"
+#include "resize.h"
+#include "stats.h"
+#include "transfer.h"
+
+static bool transfer_attached(const struct circuit *circuit)
+{
+	return circuit->state == CIRCUIT_OPEN;
+}
+
+static void transfer_ring_bell(struct circuit *circuit)
+{
+	link_ring(circuit->link, circuit->peer_bell);
+}
+
+struct circuit_buffer transfer_buffer(const struct circuit *circuit,
+				      const struct circuit_half *half, const struct area *area)
+{
+	const enum circuit_side writer = half == &circuit->tx ? circuit->side : !circuit->side;
+	const u32 offset = CIRCUIT_BASE_RING_OFFSET(writer);
+
+	if (area)
+		return area_buffer(area, 0, area->count * CIRCUIT_PAGE_SIZE);
+	return (struct circuit_buffer){
+		.flat = circuit->base->addresses[offset / CIRCUIT_PAGE_SIZE] +
+			offset % CIRCUIT_PAGE_SIZE,
+		.size = CIRCUIT_BASE_RING_SIZE(writer),
+	};
+}
+
+void transfer_attach(struct circuit *circuit, struct area *base)
+{
+	struct circuit_control *control = transfer_control(base);
+
+	circuit->base = base;
+	circuit->tx.ring.shared = &control->from[circuit->side];
+	circuit->tx.ring.buffer = transfer_buffer(circuit, &circuit->tx, NULL);
+	circuit->rx.ring.shared = &control->from[!circuit->side];
+	circuit->rx.ring.buffer = transfer_buffer(circuit, &circuit->rx, NULL);
+	circuit_set_state(circuit, CIRCUIT_OPEN);
+}
+
+/* ---- Sending ---- */
+
+/* A ring with an impossible position counts as full until the reset. */
+static u32 transfer_ring_room(struct circuit *circuit)
+{
+	s32 unread;
+
+	if (!transfer_attached(circuit))
+		return 0;
+	unread = circuit_ring_unread(&circuit->tx.ring);
+	if (unread < 0) {
+		circuit_violated(circuit, "an impossible read position");
+		return 0;
+	}
+	/* A reader that moves backwards could otherwise make this negative. */
+	return circuit->tx.ring.buffer.size -
+	       min(circuit->tx.ring.buffer.size, unread + circuit->staged);
+}
+
+static u32 transfer_ring_size(const struct circuit *circuit)
+{
+	return transfer_attached(circuit) ? circuit->tx.ring.buffer.size : 0;
+}
+
+/* The most that ring and queue hold together. A large ring leaves the queue unused. */
+static u32 transfer_capacity(const struct circuit *circuit)
+{
+	const u32 buffer =
+		queue_affords(&circuit->tx.queue, 0) ? READ_ONCE(circuit->send_buffer) : 0;
+
+	return max(transfer_ring_size(circuit), buffer);
+}
+
+u32 transfer_room(struct circuit *circuit)
+{
+	const u32 held =
+		transfer_ring_size(circuit) - transfer_ring_room(circuit) + circuit->tx.queue.bytes;
+	const u32 capacity = transfer_capacity(circuit);
+
+	return capacity - min(capacity, held);
+}
+
+static bool transfer_flush(struct circuit *circuit)
+{
+	struct circuit_half *tx = &circuit->tx;
+	u32 room = tx->queue.bytes ? transfer_ring_room(circuit) : 0;
+	const bool progress = room;
+
+	while (room && tx->queue.bytes) {
+		u32 length = room;
+		const u8 *bytes = queue_front(&tx->queue, &length);
+
+		circuit_buffer_put(&tx->ring.buffer, tx->ring.position + circuit->staged, bytes,
+				   length);
+		circuit->staged += length;
+		queue_drop(&tx->queue, length);
+		room -= length;
+	}
+	return progress;
+}
+
+static u32 transfer_copy_in(struct circuit *circuit, struct iov_iter *from, u32 length)
+{
+	const struct circuit_ring *ring = &circuit->tx.ring;
+	u32 done = 0;
+
+	while (done < length) {
+		u32 run = length - done;
+		u8 *to = circuit_buffer_at(&ring->buffer, ring->position + circuit->staged + done,
+					   &run);
+		/* The run lies within one page of ours, which is all that a checked copy would
+		 * test. */
+		const size_t copied = _copy_from_iter(to, run, from);
+
+		done += copied;
+		if (copied < run)
+			break;
+	}
+	circuit->staged += done;
+	return done;
+}
+
+ssize_t transfer_stage(struct circuit *circuit, struct iov_iter *from, u32 length, gfp_t gfp)
+{
+	ssize_t done = 0, queued = 0;
+	u32 direct = 0;
+
+	transfer_flush(circuit);
+	if (!circuit->tx.queue.bytes) {
+		direct = min(length, transfer_ring_room(circuit));
+		done = transfer_copy_in(circuit, from, direct);
+	}
+	if (done < direct)
+		queued = -EFAULT;
+	else if (done < length)
+		queued = queue_append(&circuit->tx.queue, from, length - done, gfp);
+	if (queued > 0)
+		done += queued;
+	WRITE_ONCE(circuit->tx.total, circuit->tx.total + done);
+	stat_add(bytes_sent, done);
+	return done ?: queued;
+}
+
+static void transfer_hand_over(struct circuit *circuit)
+{
+	struct circuit_ring *ring = &circuit->tx.ring;
+	bool bell = circuit->urgent_unmarked;
+
+	if (circuit->urgent_unmarked)
+		circuit_ring_mark_urgent(ring, circuit->urgent_sent, circuit->urgent_sent_at);
+	circuit->urgent_unmarked = false;
+	if (circuit->staged)
+		bell |= circuit_ring_publish(ring, circuit->staged);
+	circuit->staged = 0;
+	if (bell)
+		transfer_ring_bell(circuit);
+}
+
+void transfer_publish(struct circuit *circuit, bool urgent)
+{
+	if (urgent) {
+		circuit->urgent_sent++;
+		circuit->urgent_sent_at = circuit->tx.total - 1;
+		circuit->urgent_unmarked = true;
+	}
+	if (!transfer_attached(circuit))
+		return;
+	transfer_hand_over(circuit);
+	/* The service sees queued bytes on their way, and grows the ring. */
+	if (circuit->tx.queue.bytes || resize_growth_due(circuit))
+		circuit_schedule(circuit);
+}
+
+bool transfer_await_room(struct circuit *circuit)
+{
+	struct circuit_ring *ring = &circuit->tx.ring;
+	const u32 queued = READ_ONCE(circuit->tx.queue.bytes);
+	const u32 capacity = transfer_capacity(circuit);
+	/* Waking for less would cost more in events than it gains. */
+	const u32 most = capacity / 2;
+	s32 unread;
+
+	if (!transfer_attached(circuit))
+		return capacity && queued <= most;
+	unread = circuit_ring_unread(ring);
+	/* Either a race with a writer, or a violation that the next write finds. */
+	if (unread < 0 || unread + queued <= most)
+		return true;
+	return !queued && circuit_ring_await_room(ring, most);
+}
+
+/* ---- Receiving ---- */
+
+static u32 transfer_ring_readable(struct circuit *circuit)
+{
+	s32 readable;
+
+	if (!transfer_attached(circuit))
+		return 0;
+	readable = circuit_ring_readable(&circuit->rx.ring);
+	if (readable >= 0)
+		return readable;
+	circuit_violated(circuit, "an impossible write position");
+	return 0;
+}
+
+u32 transfer_available(struct circuit *circuit)
+{
+	return circuit->rx.queue.bytes + transfer_ring_readable(circuit);
+}
+
+u32 transfer_available_hint(const struct circuit *circuit)
+{
+	const u32 in_ring =
+		transfer_attached(circuit) ? circuit_ring_readable_hint(&circuit->rx.ring) : 0;
+
+	/* Pairs with the release in circuit_ring_consume(): gathered bytes are seen in one place.
+	 */
+	smp_rmb();
+	return min_t(u32, in_ring, S32_MAX / 2) + READ_ONCE(circuit->rx.queue.bytes);
+}
+
+u32 transfer_arrived(const struct circuit *circuit)
+{
+	const struct circuit_ring *ring = &circuit->rx.ring;
+
+	return transfer_attached(circuit) ? circuit_load(&ring->shared->written) : ring->position;
+}
+
+bool transfer_peer_finished(const struct circuit *circuit)
+{
+	return transfer_attached(circuit) ? circuit_ring_finished(&circuit->rx.ring)
+					  : circuit->rx.finished;
+}
+
+u32 transfer_urgent(const struct circuit *circuit, u32 *at)
+{
+	if (transfer_attached(circuit))
+		return circuit_ring_urgent(&circuit->rx.ring, at);
+	*at = circuit->urgent_received_at;
+	return circuit->urgent_received;
+}
+
+u32 transfer_peek(struct circuit *circuit, u32 offset, struct iov_iter *to, u32 length)
+{
+	const struct circuit_half *rx = &circuit->rx;
+	u32 done = 0;
+
+	if (offset < rx->queue.bytes) {
+		const u32 wanted = min(length, rx->queue.bytes - offset);
+
+		done = queue_peek(&rx->queue, offset, to, wanted);
+		if (done < wanted)
+			return done;
+	}
+	while (done < length) {
+		const u32 at = rx->ring.position + offset + done - rx->queue.bytes;
+		u32 run = length - done;
+		const u8 *from = circuit_buffer_at(&rx->ring.buffer, at, &run);
+		const size_t copied = _copy_to_iter(from, run, to);
+
+		done += copied;
+		if (copied < run)
+			break;
+	}
+	return done;
+}
+
+static void transfer_free_ring(struct circuit *circuit, u32 length)
+{
+	if (length && circuit_ring_consume(&circuit->rx.ring, length))
+		transfer_ring_bell(circuit);
+}
+
+void transfer_consume(struct circuit *circuit, u32 length)
+{
+	const u32 queued = min(length, circuit->rx.queue.bytes);
+
+	if (queued)
+		queue_drop(&circuit->rx.queue, queued);
+	transfer_free_ring(circuit, length - queued);
+	WRITE_ONCE(circuit->rx.total, circuit->rx.total + length);
+	stat_add(bytes_received, length);
+	if (READ_ONCE(circuit->peer_closed) && transfer_attached(circuit))
+		circuit_schedule(circuit);
+}
+
+/* Returns true if it took all @length bytes. */
+static bool transfer_gather_some(struct circuit *circuit, u32 length, gfp_t gfp)
+{
+	struct circuit_half *rx = &circuit->rx;
+	u32 done = 0;
+
+	if (!queue_affords(&rx->queue, length))
+		return !length;
+	while (done < length) {
+		u32 run = length - done;
+		struct kvec vector = {
+			circuit_buffer_at(&rx->ring.buffer, rx->ring.position + done, &run)};
+		struct iov_iter from;
+		ssize_t taken;
+
+		vector.iov_len = run;
+		iov_iter_kvec(&from, ITER_SOURCE, &vector, 1, run);
+		taken = queue_append(&rx->queue, &from, run, gfp);
+		if (taken <= 0)
+			break;
+		done += taken;
+	}
+	transfer_free_ring(circuit, done);
+	return done == length;
+}
+
+bool transfer_gather(struct circuit *circuit, gfp_t gfp)
+{
+	return transfer_gather_some(circuit, transfer_ring_readable(circuit), gfp);
+}
+
+void transfer_await_data(struct circuit *circuit)
+{
+	if (transfer_attached(circuit))
+		circuit_ring_await_data(&circuit->rx.ring, 1);
+}
+
+/* ---- For the service ---- */
+
+bool transfer_serve(struct circuit *circuit)
+{
+	struct circuit_half *tx = &circuit->tx;
+	bool progress;
+	u32 wanted;
+
+	spin_lock_bh(&circuit->lock);
+	progress = transfer_flush(circuit);
+	transfer_hand_over(circuit);
+	if (tx->queue.bytes) {
+		if (circuit_ring_await_room(&tx->ring, tx->ring.buffer.size / 2) &&
+		    !READ_ONCE(circuit->fault))
+			circuit_schedule(circuit);
+	} else if (circuit->finish_wanted && !tx->finished) {
+		tx->finished = true;
+		circuit_ring_flag(&tx->ring, CIRCUIT_STREAM_FINISHED);
+		transfer_ring_bell(circuit);
+	}
+	wanted = circuit->receive_wanted;
+	circuit->receive_wanted = 0;
+	spin_unlock_bh(&circuit->lock);
+
+	if (wanted && transfer_available(circuit) < wanted)
+		transfer_gather(circuit, GFP_KERNEL);
+	return progress;
+}
+
+bool transfer_can_let_go(struct circuit *circuit)
+{
+	const u32 in_ring = circuit_ring_readable_hint(&circuit->rx.ring);
+
+	return !in_ring || circuit->protocol != IPPROTO_TCP ||
+	       queue_affords(&circuit->rx.queue, in_ring);
+}
+
+int transfer_let_go(struct circuit *circuit, int error)
+{
+	const bool stream = circuit->protocol == IPPROTO_TCP;
+	/* The flag first: it is only as good as the bytes that we find after it. */
+	bool finished = circuit_ring_finished(&circuit->rx.ring);
+
+	if (stream && !READ_ONCE(circuit->orphan) && !transfer_gather(circuit, GFP_KERNEL))
+		finished = false;
+	spin_lock_bh(&circuit->lock);
+	if (!stream)
+		transfer_gather(circuit, GFP_ATOMIC);
+	finished &= !READ_ONCE(circuit->violated);
+	if (!error && circuit->peer_closed &&
+	    (!finished || circuit->tx.queue.bytes || circuit_ring_unread(&circuit->tx.ring)))
+		error = ECONNRESET;
+	if (error)
+		circuit_ring_flag(&circuit->tx.ring, CIRCUIT_STREAM_RESET);
+	circuit->rx.finished = finished;
+	circuit->urgent_received = transfer_urgent(circuit, &circuit->urgent_received_at);
+	spin_unlock_bh(&circuit->lock);
+	return error;
+}

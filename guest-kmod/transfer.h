@@ -1,0 +1,65 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Moving bytes through a circuit: the only code that touches its rings' contents. Each direction
+ * is its ring and the private queue behind it, seen as one stream.
+ */
+#ifndef XEN_CIRCUIT_TRANSFER_H
+#define XEN_CIRCUIT_TRANSFER_H
+
+#include "area.h"
+#include "circuit.h"
+
+/* What a writer gets out before anyone reads: as in TCP, its own buffer and the reader's. */
+#define TRANSFER_PEER_BUFFER (128U << 10)
+#define TRANSFER_DEFAULT_BUFFER (2 * TRANSFER_PEER_BUFFER)
+
+static inline struct circuit_control *transfer_control(const struct area *base)
+{
+	return (struct circuit_control *)base->addresses[0];
+}
+
+/* ---- Under the data lock ---- */
+
+/* How much transfer_stage() takes now. */
+u32 transfer_room(struct circuit *circuit);
+/* Returns how much it took, or an error if nothing. The peer sees it after transfer_publish(). */
+ssize_t transfer_stage(struct circuit *circuit, struct iov_iter *from, u32 length, gfp_t gfp);
+/* With @urgent, the last byte that was staged is urgent. */
+void transfer_publish(struct circuit *circuit, bool urgent);
+
+/* The bytes that can be read now. The calls below stay within the last result. */
+u32 transfer_available(struct circuit *circuit);
+/* Returns how much it copied, which is less only on a fault. */
+u32 transfer_peek(struct circuit *circuit, u32 offset, struct iov_iter *to, u32 length);
+void transfer_consume(struct circuit *circuit, u32 length);
+/* Empties the ring into the private queue, so that more can arrive. Returns true if it did. */
+bool transfer_gather(struct circuit *circuit, gfp_t gfp);
+
+/* ---- Under either lock. Without the data lock, the counts are hints. ---- */
+
+u32 transfer_available_hint(const struct circuit *circuit);
+/* Changes whenever bytes arrive. */
+u32 transfer_arrived(const struct circuit *circuit);
+bool transfer_peer_finished(const struct circuit *circuit);
+/* The count of the peer's urgent bytes, and in *@at the position of the latest. */
+u32 transfer_urgent(const struct circuit *circuit, u32 *at);
+
+/* ---- Under circuit->lock ---- */
+
+/* Asks for a bell with the peer's next bytes. Look for them again afterwards. */
+void transfer_await_data(struct circuit *circuit);
+/* Returns true if writing is worth while; else changed() is called when it may be. */
+bool transfer_await_room(struct circuit *circuit);
+
+/* ---- For the service, under circuit->mutex ---- */
+
+struct circuit_buffer transfer_buffer(const struct circuit *circuit,
+				      const struct circuit_half *half, const struct area *area);
+void transfer_attach(struct circuit *circuit, struct area *base);
+/* Does what the queues and the user's requests need. Returns true if queued bytes left. */
+bool transfer_serve(struct circuit *circuit);
+bool transfer_can_let_go(struct circuit *circuit);
+/* Saves what is unread. Returns @error, or the reset that a loss on either side makes of it. */
+int transfer_let_go(struct circuit *circuit, int error);
+
+#endif /* XEN_CIRCUIT_TRANSFER_H */
