@@ -9,6 +9,7 @@
 #include <array>
 #include <csignal>
 #include <cstring>
+#include <ctime>
 
 namespace lab {
 namespace {
@@ -53,6 +54,12 @@ pid_t spawn(std::string words, const std::array<Fd, 3>& streams) {
     return pid;
 }
 
+void set_clock(const std::string& payload) {
+    timespec now{};
+    payload.copy(reinterpret_cast<char*>(&now), sizeof now);
+    require(clock_settime(CLOCK_REALTIME, &now) == 0, "clock_settime");
+}
+
 }  // namespace
 
 Commands::~Commands() {
@@ -60,6 +67,7 @@ Commands::~Commands() {
 }
 
 void Commands::handle(const Frame& frame) {
+    if (frame.kind == Kind::clock) return set_clock(frame.payload);
     if (frame.kind == Kind::start) return start(frame);
     const auto found = running_.find(frame.session);
     if (found == running_.end()) return;

@@ -16,6 +16,7 @@ enum class Kind : std::uint16_t {
     exit,       // From a node: the exit status, and the session's last frame.
     node_up,    // From dom0: the node takes commands.
     node_down,  // From dom0: the node has gone, and its sessions with it.
+    clock,      // To a node that has come up: the host's time, as a timespec.
 };
 
 // Stream bytes that a session may have under way in each direction. A stalled client thus stalls

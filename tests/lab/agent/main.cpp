@@ -31,23 +31,28 @@ void serve_dom0(const char* port) {
     }
 }
 
-void serve_guest() {
-    Xenstore store;
-    store.subscribe("domid");
+// Returns when the link breaks, or when `xl restore` has made this a new domain without it.
+void serve_domain(Link& host, Xenstore& store) {
     const std::string domain = store.read("domid");
-    const auto host = offer_vchan(offer_path);
-    Commands commands(*host);
-    for (; !host->broken(); host->flush()) {
+    Commands commands(host);
+    for (; !host.broken(); host.flush()) {
         Poller poller;
-        host->watch(poller);
+        host.watch(poller);
         commands.watch(poller);
         store.watch(poller);
         poller.wait();
-        // `xl restore` makes a new domain without our vchan. Init starts the agent afresh.
         if (store.changed(poller) && store.read("domid") != domain) return;
-        for (const Frame& frame : host->receive(poller)) commands.handle(frame);
+        for (const Frame& frame : host.receive(poller)) commands.handle(frame);
         commands.service(poller);
     }
+}
+
+[[noreturn]] void serve_guest() {
+    Xenstore store;
+    store.subscribe("domid");
+    // Old links stay open: closing an event channel from before a restore hits a BUG() in Linux.
+    std::vector<std::unique_ptr<Link>> links;
+    while (true) serve_domain(*links.emplace_back(offer_vchan(offer_path)), store);
 }
 
 // Commands get the same surroundings whichever init started the agent.

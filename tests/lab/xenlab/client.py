@@ -31,7 +31,8 @@ def _frames(hub: socket.socket) -> Iterator[tuple[int, bytes]]:
 
 def nodes_up() -> list[str]:
     """The nodes that take commands; none while the lab is down."""
-    with contextlib.suppress(LabError, ConnectionError), connect() as hub:
+    with contextlib.suppress(LabError, ConnectionError, TimeoutError), connect() as hub:
+        hub.settimeout(30)
         hub.sendall(frame(Kind.LIST))
         for _, numbers in _frames(hub):
             return [name for number in numbers

@@ -2,6 +2,7 @@
 import os
 import subprocess
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +24,8 @@ def run(*command: str | Path, cwd: Path | None = None, stdin: bytes = b"") -> by
     done = subprocess.run(command, cwd=cwd, input=stdin, capture_output=True, env=_ENVIRONMENT)
     if done.returncode != 0:
         messages = (done.stdout + done.stderr).decode(errors="replace")
-        raise LabError(f"{' '.join(map(str, command))} failed:\n{messages}")
+        title = textwrap.shorten(" ".join(map(str, command)), 160)
+        raise LabError(f"{title} failed:\n{messages}")
     return done.stdout
 
 

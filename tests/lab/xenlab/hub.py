@@ -8,10 +8,11 @@ import itertools
 import signal
 import socket
 import sys
+import time
 from collections.abc import AsyncIterator
 
 from .paths import HUB_SOCKET
-from .wire import HEADER, Kind, frame
+from .wire import HEADER, TIMESPEC, Kind, frame
 
 
 async def frames(reader: asyncio.StreamReader) -> AsyncIterator[tuple[int, int, int, bytes]]:
@@ -50,6 +51,9 @@ class Hub:
         async for session, node, kind, payload in frames(reader):
             if kind == Kind.NODE_UP:
                 self._nodes.add(node)
+                # A kernel that boots on a busy host loses seconds before it has a good clock.
+                now = TIMESPEC.pack(*divmod(time.time_ns(), 10**9))
+                self._dom0.write(frame(Kind.CLOCK, now, node))
             elif kind == Kind.NODE_DOWN:
                 self._nodes.discard(node)
                 for lost in [key for key, (at, _) in self._sessions.items() if at == node]:

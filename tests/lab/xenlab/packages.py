@@ -39,7 +39,7 @@ def _missing() -> list[str]:
 
 def install() -> None:
     if platform.freedesktop_os_release().get("VERSION_CODENAME") != "bookworm":
-        raise LabError("the lab needs Debian 12, since what is built here runs in a Debian 12 image")
+        raise LabError("the lab needs Debian 12: what is built here runs in a Debian 12 image")
     try:
         if not _missing():
             return

@@ -5,6 +5,7 @@ import struct
 
 HEADER = struct.Struct("<IHHI")  # Session, node, kind, length of the payload.
 NUMBER = struct.Struct("<I")
+TIMESPEC = struct.Struct("<qq")
 WINDOW = 256 * 1024
 
 
@@ -22,7 +23,8 @@ class Kind(enum.IntEnum):
     EXIT = 6
     NODE_UP = 7
     NODE_DOWN = 8
-    LIST = 9  # To the hub and back: one byte for each node that is up.
+    CLOCK = 9
+    LIST = 10  # To the hub and back: one byte for each node that is up.
 
 
 def frame(kind: int, payload: bytes = b"", node: int = 0, session: int = 0) -> bytes:
