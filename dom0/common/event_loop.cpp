@@ -63,17 +63,17 @@ Instant EventLoop::now() const {
     return Instant(Duration(microseconds));
 }
 
-Result<> EventLoop::step(Duration timeout) {
+Result<bool> EventLoop::step(Duration timeout) {
     const std::uint64_t microseconds = timeout == Duration::max() ? UINT64_MAX : timeout.count();
     const int status = sd_event_run(event_.get(), microseconds);
     if (status < 0) return failure("the event loop failed", -status);
-    return {};
+    return status > 0;
 }
 
 Result<> EventLoop::run(const std::function<bool()>& settle) {
     while (!stopped_) {
         if (auto stepped = step(settle() ? Duration::zero() : Duration::max()); !stepped) {
-            return stepped;
+            return error_of(stepped);
         }
     }
     return {};

@@ -43,8 +43,8 @@ class EventLoop {
     // When the loop last woke.
     [[nodiscard]] Instant now() const;
 
-    // Dispatches at most one event.
-    [[nodiscard]] Result<> step(Duration timeout);
+    // Dispatches at most one event. Returns true if there was one.
+    [[nodiscard]] Result<bool> step(Duration timeout);
     // Runs until stop(). `settle` returns true if it left work for its next turn.
     [[nodiscard]] Result<> run(const std::function<bool()>& settle);
     void stop() { stopped_ = true; }

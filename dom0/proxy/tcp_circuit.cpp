@@ -28,8 +28,10 @@ void TcpCircuit::set_options(const circuit_options& untrusted_options) {
 }
 
 void TcpCircuit::send_before_reset() {
-    // Only if there are bytes, since otherwise it might send the end of the stream.
-    if (memory().reader().readable().value_or(0) != 0) static_cast<void>(send_some());
+    // Only while there are bytes: after them, send_some() might send the end of the stream.
+    for (int turn = 0; turn < limits::transfers_per_turn; ++turn) {
+        if (memory().reader().readable().value_or(0) == 0 || !send_some().value_or(false)) break;
+    }
 }
 
 void TcpCircuit::on_events(std::uint32_t events) {

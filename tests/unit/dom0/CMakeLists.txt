@@ -1,0 +1,3 @@
+circuit_unit_test(dom0_tests
+  SOURCES rig.cpp service_test.cpp switchboard_test.cpp tcp_test.cpp udp_test.cpp
+  LIBRARIES circuit_operator_core circuit_proxy_core)
