@@ -1,0 +1,1 @@
+"""The differential test: the same socket calls on two stacks, compared after each."""
