@@ -127,8 +127,8 @@ class Datagrams(Case):
         else:
             sock = self.bound()
             peer = sock.recvfrom(16)[1][:2]
-        self.barrier()
         self._meter.restart("datagrams")
+        self.barrier()
         return sock, peer
 
 

@@ -20,7 +20,7 @@ def attempt(control, run, options):
     seconds = options.patience + run.case.extra_seconds
     try:
         set_deadline(seconds)
-        control.send("run", [run.name, options.path, seconds + 1])
+        control.send("run", [run.name, options.path, seconds])
         growth = run.case(control, options.path).perform(True, run.swapped)
         counters.judge(options.path, run.case.proofs, growth)
         return "passed", ""

@@ -46,7 +46,7 @@ class Control:
 
     def last_words(self):
         """The other half's failure, if it has reported one. That is often the cause of ours."""
-        self._sock.settimeout(0.2)
+        self._sock.settimeout(1)
         try:
             while True:
                 self._next()
