@@ -11,7 +11,7 @@ STANDARD_NUMBERS = (1, 2)
 
 
 class Fleet:
-    """A spec is given by keyword: type, kernel, vif, init and vcpus, as in `Spec`."""
+    """A spec is given by keyword: type, kernel, vif, init, vcpus and memory, as in `Spec`."""
 
     def __init__(self) -> None:
         self._inherited = {guest.number for guest in guests.running()}

@@ -12,7 +12,6 @@ from .paths import RUN, SCRIPTS_IN_NODE, SHARE, SHARE_IN_DOM0, console_log
 from .wire import LabError
 
 NUMBERS = range(1, 10)
-MEMORY_MIB = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +21,7 @@ class Spec:
     vif: bool = False
     init: str = "light"
     vcpus: int = 1
+    memory: int = 512  # MiB
 
     def __str__(self) -> str:
         return (f"{self.type.upper()}, Linux {self.kernel}, {self.init} init, "
@@ -45,7 +45,7 @@ class Guest(Node):
         settings = {
             "name": self.name,
             "type": spec.type,
-            "memory": MEMORY_MIB,
+            "memory": spec.memory,
             "vcpus": spec.vcpus,
             "kernel": f"/boot/vmlinux-{kernel_releases()[spec.kernel]}",
             "ramdisk": f"{SHARE_IN_DOM0}/{layers.initramfs(spec.kernel).name}",
