@@ -1,0 +1,1 @@
+"""Other projects' test suites, run in a node of the lab."""
