@@ -62,7 +62,7 @@ static bool account_allows(const struct account *account, const struct area *are
 			granted_growth_pages + area->count <= totalram_pages() / 6 &&
 			account->owed_pages <= AREA_OWED_PER_DOMAIN);
 	}
-	if (area->foreign)
+	if (area->foreign || area->use == AREA_CONTROL)
 		return true;
 	if (granted > grant_budget()) {
 		stat_limit_reached("grants");

@@ -8,7 +8,8 @@
 #include <xen/grant_table.h>
 
 enum area_use {
-	AREA_ESSENTIAL, /* A channel, a link or a circuit cannot exist without it. */
+	AREA_CONTROL, /* Never refused: only the operator can end what holds the other grants. */
+	AREA_ESSENTIAL, /* A link or a circuit cannot exist without it. */
 	AREA_GROWTH, /* Only makes a circuit faster, so it is refused much earlier. */
 };
 

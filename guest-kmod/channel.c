@@ -4,6 +4,9 @@
 #include "channel.h"
 #include "stats.h"
 
+/* An honest peer sends a few in a row, when its bells cross our closes. */
+#define CHANNEL_USELESS_EVENTS 16U
+
 static void channel_run(struct tasklet_struct *tasklet)
 {
 	struct channel *channel = from_tasklet(channel, tasklet, tasklet);
@@ -80,5 +83,7 @@ void channel_notify(struct channel *channel)
 
 void channel_finish(struct channel *channel, bool useful)
 {
-	xen_irq_lateeoi(READ_ONCE(channel->irq), useful ? 0 : XEN_EOI_FLAG_SPURIOUS);
+	channel->useless = useful ? 0 : min(channel->useless + 1, CHANNEL_USELESS_EVENTS);
+	xen_irq_lateeoi(READ_ONCE(channel->irq),
+			channel->useless == CHANNEL_USELESS_EVENTS ? XEN_EOI_FLAG_SPURIOUS : 0);
 }

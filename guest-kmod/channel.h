@@ -12,6 +12,7 @@ struct channel {
 	void (*handler)(struct channel *channel);
 	evtchn_port_t port;
 	int irq;
+	unsigned int useless; /* Events in a row. */
 	bool closing;
 };
 
@@ -23,7 +24,7 @@ int channel_join(struct channel *channel, domid_t domain, u32 untrusted_port,
 void channel_close(struct channel *channel);
 
 void channel_notify(struct channel *channel);
-/* Lets the next event in. Xen's driver holds it back longer for each in a row that was useless. */
+/* Lets the next event in. After many useless ones in a row, Xen's driver holds it back. */
 void channel_finish(struct channel *channel, bool useful);
 
 #endif /* XEN_CIRCUIT_CHANNEL_H */

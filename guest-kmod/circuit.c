@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* A circuit's service, and its end. */
 #include <linux/in.h>
-#include <linux/wait_bit.h>
 
 #include "area.h"
 #include "circuit.h"
@@ -69,15 +68,26 @@ void circuit_close(struct circuit *circuit, int error)
 	spin_unlock_bh(&circuit->lock);
 }
 
-void circuit_hear_bell(struct circuit *circuit)
+bool circuit_hear_bell(struct circuit *circuit, bool later)
 {
+	bool news = false;
+
 	spin_lock(&circuit->lock);
 	if (circuit->state == CIRCUIT_OPEN) {
-		if (READ_ONCE(circuit->tx.queue.bytes))
+		news = transfer_peer_advanced(&circuit->rx.ring, &circuit->tx.ring,
+					      &circuit->progress);
+		if (!circuit->heard_finish && transfer_peer_finished(circuit))
+			news = circuit->heard_finish = true;
+		if (later || READ_ONCE(circuit->tx.queue.bytes))
 			circuit_schedule(circuit);
-		circuit->ops->changed(circuit);
+		if (!later)
+			circuit->ops->changed(circuit);
+	} else if (!circuit->heard_early) {
+		/* An owner can write and ring before its OPEN has been read. */
+		news = circuit->heard_early = true;
 	}
 	spin_unlock(&circuit->lock);
+	return news;
 }
 
 int circuit_checked_error(u32 untrusted, int otherwise)
@@ -170,9 +180,6 @@ void circuit_end(struct circuit *circuit, int error)
 	WRITE_ONCE(circuit->state, CIRCUIT_CLOSING);
 	circuit->ops->changed(circuit);
 	spin_unlock_bh(&circuit->lock);
-	/* Pairs with the barrier in circuit_linger()'s wait. */
-	smp_mb();
-	wake_up_var(&circuit->state);
 	if (circuit->ops->ended)
 		circuit->ops->ended(circuit);
 	spin_lock_bh(&circuit->lock);
@@ -360,12 +367,16 @@ void circuit_deliver(struct circuit *circuit, const union circuit_message *messa
 	if (fits)
 		parcel_list_add(&circuit->inbox, parcel);
 	spin_unlock_bh(&circuit->lock);
-	if (fits) {
+	if (!fits) {
+		kfree(parcel);
+		circuit_violated(circuit, "a flood of messages");
+	} else if (message->header.type == CIRCUIT_MSG_RING_WANT ||
+		   message->header.type == CIRCUIT_MSG_RING_OFFER) {
+		/* These take long, and other peers' messages wait behind the caller. */
+		circuit_schedule(circuit);
+	} else {
 		circuit_serve(circuit);
-		return;
 	}
-	kfree(parcel);
-	circuit_violated(circuit, "a flood of messages");
 }
 
 static void circuit_timer(struct timer_list *timer)
@@ -386,7 +397,6 @@ void circuit_init(struct circuit *circuit, const struct circuit_ops *ops, u8 pro
 	parcel_list_init(&circuit->inbox);
 	queue_init(&circuit->tx.queue, &stat_values[STAT_send_queue_bytes]);
 	queue_init(&circuit->rx.queue, &stat_values[STAT_receive_queue_bytes]);
-	circuit->send_buffer = TRANSFER_DEFAULT_BUFFER;
 	circuit->grow_after = jiffies;
 	stat_add(circuits, 1);
 }
@@ -403,10 +413,4 @@ void circuit_report_usage(struct circuit *circuit)
 	};
 
 	control_send(&usage.header);
-}
-
-void circuit_linger(struct circuit *circuit, long timeout)
-{
-	___wait_var_event(&circuit->state, circuit_has_ended(circuit) || !timeout,
-			  TASK_INTERRUPTIBLE, 0, 0, timeout = schedule_timeout(timeout));
 }

@@ -105,7 +105,7 @@ struct circuit {
 	int fault;
 	bool violated;
 	u32 receive_wanted; /* The user waits for this many bytes at once. */
-	u32 send_buffer;
+	u32 send_limit; /* The most unread bytes that the user wants; 0 if it does not say. */
 
 	enum circuit_state state;
 	bool connected; /* It got as far as ANSWERED or OPEN. */
@@ -119,6 +119,9 @@ struct circuit {
 	unsigned long grow_after;
 	unsigned long shrink_after;
 	unsigned long shrink_interval;
+
+	u32 progress; /* The peer's, at its last bell. */
+	bool heard_early, heard_finish;
 
 	struct area *base;
 	struct circuit_half tx;
@@ -156,7 +159,8 @@ void circuit_violated(struct circuit *circuit, const char *what);
  * serves or schedules the circuit, and puts its reference.
  */
 void circuit_close(struct circuit *circuit, int error);
-void circuit_hear_bell(struct circuit *circuit);
+/* In the tasklet. With @later, the service does the work. Returns true if the bell had a cause. */
+bool circuit_hear_bell(struct circuit *circuit, bool later);
 
 static inline struct link *circuit_link(const struct circuit *circuit)
 {
@@ -175,8 +179,6 @@ static inline bool circuit_has_ended(const struct circuit *circuit)
 void circuit_serve(struct circuit *circuit);
 void circuit_deliver(struct circuit *circuit, const union circuit_message *message);
 void circuit_report_usage(struct circuit *circuit);
-/* Waits up to @timeout for the circuit to end. */
-void circuit_linger(struct circuit *circuit, long timeout);
 
 /* ---- For the parts of the service, under @mutex ---- */
 

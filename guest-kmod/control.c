@@ -9,6 +9,7 @@
 #include "vchan.h"
 
 #define CONTROL_OUTBOX_LIMIT (8U << 20)
+#define CONTROL_OUTBOX_CONGESTED (2U << 20)
 #define CONTROL_MESSAGES_PER_TURN 64
 #define CONTROL_RETRY_DELAY HZ
 /* A CLOSED waits this long for another message to wake the operator with. */
@@ -69,9 +70,15 @@ void control_send_status(u16 type, u64 id, int error, bool violation)
 	control_send(&status.header);
 }
 
+bool control_congested(void)
+{
+	return READ_ONCE(outbox.bytes) > CONTROL_OUTBOX_CONGESTED;
+}
+
 static void control_close(void)
 {
 	setup_operator_left();
+	link_resume_stalled();
 	mutex_lock(&control_mutex);
 	welcomed = overflowed = false;
 	parcel_list_clear(&outbox);

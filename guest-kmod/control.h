@@ -9,6 +9,9 @@
 void control_send(const struct circuit_header *message);
 void control_send_status(u16 type, u64 id, int error, bool violation);
 
+/* Whether so many messages wait that no call should be added. */
+bool control_congested(void);
+
 /* Reconnects, if need be, for as long as the module runs. */
 void control_start(void);
 void control_stop(void);

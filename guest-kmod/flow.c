@@ -39,6 +39,8 @@ static DEFINE_HASHTABLE(flows_by_key, 10);
 static DEFINE_HASHTABLE(flows_by_socket, 10);
 static LIST_HEAD(flows_by_use);
 static unsigned int called_count;
+/* With those that are no longer listed, but still try to deliver their last datagrams. */
+static atomic_t called_and_closing;
 
 static struct flow *flow_of(struct circuit *circuit)
 {
@@ -101,6 +103,8 @@ static void flow_ended(struct circuit *circuit)
 	spin_lock_bh(&flows_lock);
 	flow_unlist(flow_of(circuit));
 	spin_unlock_bh(&flows_lock);
+	if (circuit->caller)
+		atomic_dec(&called_and_closing);
 	do {
 		spin_lock_bh(&circuit->lock);
 		more = !circuit->orphan && datagram_receive(circuit);
@@ -137,14 +141,22 @@ static void flow_list(struct flow *flow)
 static struct flow *flow_call(const struct flow_key *key, const struct packet *packet,
 			      const struct sock *sk, bool loopback, bool outside)
 {
-	struct flow *flow = flow_new(GFP_ATOMIC | __GFP_NOWARN);
+	struct flow *flow = NULL;
 
+	if (atomic_read(&called_and_closing) < 2 * FLOW_CALLED_LIMIT)
+		flow = flow_new(GFP_ATOMIC | __GFP_NOWARN);
+	if (!flow || called_count >= FLOW_CALLED_LIMIT)
+		stat_limit_reached("UDP flows");
 	if (!flow)
 		return NULL;
 	if (called_count >= FLOW_CALLED_LIMIT) {
-		stat_limit_reached("UDP flows");
-		flow_close(list_first_entry(&flows_by_use, struct flow, by_use));
+		struct flow *oldest = list_first_entry(&flows_by_use, struct flow, by_use);
+
+		if (!READ_ONCE(oldest->circuit.connected))
+			circuit_fail(&oldest->circuit, ETIMEDOUT);
+		flow_close(oldest);
 	}
+	atomic_inc(&called_and_closing);
 	flow->key = *key;
 	flow->socket = sk;
 	flow->circuit.local = packet->source;

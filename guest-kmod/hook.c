@@ -19,7 +19,7 @@ struct family {
 	const struct proto_ops *native_ops;
 	struct proto_ops ops;
 	int (*tcp_init)(struct sock *sk);
-	void (*tcp_keepalive)(struct sock *sk, int on);
+	struct proto watched_tcp;
 	int (*mptcp_init)(struct sock *sk);
 	void (*udp_unhash)(struct sock *sk);
 };
@@ -57,11 +57,17 @@ static int hook_tcp_init(struct sock *sk)
 /* SO_KEEPALIVE never reaches a socket's own setsockopt. */
 static void hook_tcp_keepalive(struct sock *sk, int on)
 {
+	family_of(sk->sk_family)->tcp->keepalive(sk, on);
+	stream_keepalive_changed(sk->sk_socket, on);
+}
+
+/* For these sockets alone: kTLS copies the kernel's struct proto, and would outlive the module. */
+void hook_watch_keepalive(struct sock *sk, bool on)
+{
 	struct family *family = family_of(sk->sk_family);
 
-	family->tcp_keepalive(sk, on);
-	if (sk->sk_socket && sk->sk_socket->ops == &family->ops)
-		stream_keepalive_changed(sk->sk_socket, on);
+	cmpxchg(&sk->sk_prot, on ? family->tcp : &family->watched_tcp,
+		on ? &family->watched_tcp : family->tcp);
 }
 
 static int hook_mptcp_init(struct sock *sk)
@@ -116,7 +122,8 @@ static bool hook_install(int number)
 	family->ops = *family->native_ops;
 	socket_override_ops(&family->ops);
 
-	HOOK_REPLACE(family->tcp->keepalive, family->tcp_keepalive, hook_tcp_keepalive);
+	family->watched_tcp = *family->tcp;
+	family->watched_tcp.keepalive = hook_tcp_keepalive;
 	HOOK_REPLACE(family->tcp->init, family->tcp_init, hook_tcp_init);
 	if (family->mptcp)
 		HOOK_REPLACE(family->mptcp->init, family->mptcp_init, hook_mptcp_init);
@@ -127,10 +134,8 @@ static bool hook_install(int number)
 
 static void hook_restore(const struct family *family)
 {
-	if (family->tcp) {
+	if (family->tcp)
 		WRITE_ONCE(family->tcp->init, family->tcp_init);
-		WRITE_ONCE(family->tcp->keepalive, family->tcp_keepalive);
-	}
 	if (family->mptcp)
 		WRITE_ONCE(family->mptcp->init, family->mptcp_init);
 	if (family->udp)

@@ -8,6 +8,9 @@
 /* The kernel's own operations for this TCP socket. */
 const struct proto_ops *hook_native(const struct socket *sock);
 
+/* Has SO_KEEPALIVE on this socket call stream_keepalive_changed(), or no longer. */
+void hook_watch_keepalive(struct sock *sk, bool on);
+
 int hook_init(void);
 void hook_exit(void);
 

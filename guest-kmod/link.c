@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/in.h>
 #include <linux/random.h>
 
 #include "area.h"
@@ -7,8 +8,12 @@
 #include "link.h"
 #include "main.h"
 #include "stats.h"
+#include "transfer.h"
 
 static LIST_HEAD(links);
+
+/* Flows past this many in one event are left to their service, so the tasklet stays short. */
+#define LINK_FLOWS_PER_EVENT 4
 
 static void link_hear(void *context, u32 bell)
 {
@@ -16,15 +21,15 @@ static void link_hear(void *context, u32 bell)
 	struct circuit *circuit;
 
 	if (bell == CIRCUIT_BELL_MESSAGES) {
-		link->heard = true;
+		link->heard |= transfer_peer_advanced(&link->in, &link->out, &link->progress);
 		link_schedule(link);
 		return;
 	}
 	circuit = xa_load(&link->circuits_by_bell, bell);
-	if (circuit) {
-		link->heard = true;
-		circuit_hear_bell(circuit);
-	}
+	if (circuit)
+		link->heard |= circuit_hear_bell(circuit, circuit->protocol == IPPROTO_UDP &&
+								  link->flows_heard++ >=
+									  LINK_FLOWS_PER_EVENT);
 }
 
 static void link_collect(struct link *link)
@@ -40,6 +45,7 @@ static void link_event(struct channel *channel)
 	struct link *link = container_of(channel, struct link, channel);
 
 	link->heard = false;
+	link->flows_heard = 0;
 	link_collect(link);
 	if (!circuit_bells_sleep(&link->our_bells))
 		link_collect(link);
@@ -250,6 +256,15 @@ static void link_drop_each(bool local_too)
 void link_drop_introduced(void)
 {
 	link_drop_each(false);
+}
+
+void link_resume_stalled(void)
+{
+	struct link *link;
+
+	list_for_each_entry(link, &links, node)
+		if (link->stalled)
+			link_schedule(link);
 }
 
 static void link_drop_all_now(struct work_struct *work)

@@ -34,7 +34,10 @@ struct link {
 	enum link_fault fault; /* Asks @work to take the link down. */
 	struct area *area;
 	struct channel channel;
-	bool heard; /* Since the last event. */
+	/* The tasklet's own. */
+	bool heard; /* This event brought news. */
+	unsigned int flows_heard;
+	u32 progress;
 
 	spinlock_t bell_lock;
 	struct circuit_bells our_bells;
@@ -51,6 +54,8 @@ struct link {
 	struct xarray circuits_by_id;
 	struct xarray circuits_by_bell;
 	atomic_t incoming_flows;
+	atomic_long_t send_queue_memory;
+	atomic_long_t receive_queue_memory;
 };
 
 /* ---- In the dispatch workqueue ---- */
@@ -67,6 +72,7 @@ void link_on_create(const struct circuit_msg_link *message);
 void link_on_attach(const struct circuit_msg_link *message);
 void link_on_down(u64 id);
 void link_drop_introduced(void);
+void link_resume_stalled(void);
 
 /* Gives the circuit its link, id and bell. */
 int link_add_circuit(struct link *link, struct circuit *circuit, u64 id);

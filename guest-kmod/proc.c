@@ -44,7 +44,7 @@ static int streams_show(struct seq_file *file, void *node)
 	const int family = (long)pde_data(file_inode(file->file));
 	struct stream *stream = list_entry(node, struct stream, node);
 	struct inode *inode;
-	u32 unread;
+	u32 unread, undelivered;
 	int state;
 
 	if (node == &stream_list) {
@@ -59,13 +59,14 @@ static int streams_show(struct seq_file *file, void *node)
 	spin_lock_bh(&stream->circuit.lock);
 	state = stream_state(stream);
 	unread = transfer_available_hint(&stream->circuit);
+	undelivered = transfer_undelivered(&stream->circuit);
 	spin_unlock_bh(&stream->circuit.lock);
 	seq_printf(file, "%4lld: ", file->index);
 	streams_show_endpoint(file, family, &stream->circuit.local);
 	streams_show_endpoint(file, family, &stream->circuit.remote);
 	seq_printf(file, "%02X %08X:%08X 00:00000000 00000000 %5u 0 %lu 1 0 0 0 0 0 -1\n", state,
-		   READ_ONCE(stream->circuit.tx.queue.bytes), unread,
-		   from_kuid_munged(seq_user_ns(file), inode->i_uid), inode->i_ino);
+		   undelivered, unread, from_kuid_munged(seq_user_ns(file), inode->i_uid),
+		   inode->i_ino);
 	return 0;
 }
 

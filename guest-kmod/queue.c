@@ -5,7 +5,7 @@
 #include "queue.h"
 
 /* Each direction's queues may take this part of the guest's memory. */
-#define QUEUE_MEMORY_DIVISOR 8
+#define QUEUE_MEMORY_DIVISOR 4
 
 struct chunk {
 	struct list_head node;
@@ -18,21 +18,30 @@ struct chunk {
 
 void queue_init(struct queue *queue, atomic_long_t *total)
 {
+	static atomic_long_t peerless;
+
+	*queue = (struct queue){.total = total, .share = &peerless};
 	INIT_LIST_HEAD(&queue->chunks);
-	queue->bytes = 0;
-	queue->total = total;
+}
+
+void queue_set_share(struct queue *queue, atomic_long_t *share)
+{
+	atomic_long_sub(queue->memory, queue->share);
+	atomic_long_add(queue->memory, share);
+	queue->share = share;
 }
 
 bool queue_affords(const struct queue *queue, size_t more)
 {
-	return atomic_long_read(queue->total) + more <=
+	return atomic_long_read(queue->total) + atomic_long_read(queue->share) + 2 * more <=
 	       totalram_pages() / QUEUE_MEMORY_DIVISOR * PAGE_SIZE;
 }
 
-static void queue_count(struct queue *queue, long change)
+static void queue_charge(struct queue *queue, long memory)
 {
-	WRITE_ONCE(queue->bytes, queue->bytes + change);
-	atomic_long_add(change, queue->total);
+	queue->memory += memory;
+	atomic_long_add(memory, queue->total);
+	atomic_long_add(memory, queue->share);
 }
 
 static struct chunk *queue_tail_with_room(struct queue *queue, gfp_t gfp)
@@ -47,13 +56,15 @@ static struct chunk *queue_tail_with_room(struct queue *queue, gfp_t gfp)
 	chunk = kmalloc(PAGE_SIZE, gfp | __GFP_NOWARN);
 	if (chunk) {
 		chunk->start = chunk->end = 0;
+		queue_charge(queue, PAGE_SIZE);
 		list_add_tail(&chunk->node, &queue->chunks);
 	}
 	return chunk;
 }
 
-static void chunk_free(struct chunk *chunk)
+static void queue_free_chunk(struct queue *queue, struct chunk *chunk)
 {
+	queue_charge(queue, -(long)PAGE_SIZE);
 	list_del(&chunk->node);
 	kfree(chunk);
 }
@@ -78,9 +89,9 @@ ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, 
 		if (copied < wanted)
 			error = -EFAULT;
 		if (!chunk->end)
-			chunk_free(chunk);
+			queue_free_chunk(queue, chunk);
 	}
-	queue_count(queue, done);
+	WRITE_ONCE(queue->bytes, queue->bytes + done);
 	return done ? (ssize_t)done : error;
 }
 
@@ -117,7 +128,7 @@ const u8 *queue_front(const struct queue *queue, u32 *length)
 
 void queue_drop(struct queue *queue, size_t length)
 {
-	queue_count(queue, -(long)length);
+	WRITE_ONCE(queue->bytes, queue->bytes - length);
 	while (length) {
 		struct chunk *chunk = list_first_entry(&queue->chunks, struct chunk, node);
 		const size_t part = min_t(size_t, length, chunk->end - chunk->start);
@@ -125,6 +136,6 @@ void queue_drop(struct queue *queue, size_t length)
 		chunk->start += part;
 		length -= part;
 		if (chunk->start == chunk->end)
-			chunk_free(chunk);
+			queue_free_chunk(queue, chunk);
 	}
 }

@@ -9,11 +9,15 @@
 struct queue {
 	struct list_head chunks;
 	u32 bytes;
-	atomic_long_t *total; /* Of all queues in this direction. */
+	u32 memory;
+	atomic_long_t *total; /* The memory of all queues in this direction, */
+	atomic_long_t *share; /* and of those among them that have the same peer. */
 };
 
 void queue_init(struct queue *queue, atomic_long_t *total);
-/* Whether this direction's queues together stay within their share of memory with @more. */
+/* Until this is called, a queue shares with all that have no peer yet. */
+void queue_set_share(struct queue *queue, atomic_long_t *share);
+/* Whether, with @more, its peer's queues would still leave as much free as they take. */
 bool queue_affords(const struct queue *queue, size_t more);
 /* Returns how much it took, or -ENOMEM or -EFAULT if nothing. */
 ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, gfp_t gfp);

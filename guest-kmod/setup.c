@@ -56,6 +56,9 @@ static void setup_send_connect(struct circuit *circuit)
 		/* Sent when one comes. */
 	} else if (circuit->protocol == IPPROTO_UDP && !(operator_features & CIRCUIT_FEATURE_UDP)) {
 		circuit_fail(circuit, ENETUNREACH);
+	} else if (control_congested()) {
+		stat_limit_reached("calls that wait for the operator");
+		circuit_fail(circuit, ENOBUFS);
 	} else {
 		control_send(&connect.header);
 	}
@@ -124,7 +127,7 @@ bool setup_awaits_route(u64 cookie)
 	bool found;
 
 	mutex_lock(&calls_mutex);
-	found = calls_find(cookie);
+	found = operator_present && calls_find(cookie);
 	mutex_unlock(&calls_mutex);
 	return found;
 }

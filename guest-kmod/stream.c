@@ -2,6 +2,7 @@
 /* A stream's state as TCP would have it, and who is woken when it changes. */
 #include <net/tcp.h>
 
+#include "hook.h"
 #include "stream.h"
 #include "transfer.h"
 
@@ -93,7 +94,10 @@ static void stream_update_state(struct stream *stream, struct sock *sk)
 	const bool now_closed =
 		stream_note(&stream->told_closed, stream_state(stream) == TCP_CLOSE);
 
-	if (stream_note(&stream->told_error, error) && !was_closed) {
+	/* The bytes ahead of an end of file were lost after all, which the reader must hear. */
+	if (stream->told_finished && !finished && circuit_has_ended(&stream->circuit))
+		stream->told_finished = stream->told_error = false;
+	if (stream_note(&stream->told_error, error) && !(was_closed && finished)) {
 		/* After the peer's end of file, only a writer can care. */
 		WRITE_ONCE(sk->sk_err, finished ? EPIPE : error);
 		sk_error_report(sk);
@@ -176,7 +180,9 @@ void stream_update(struct stream *stream)
 	stream_update_urgent(stream, sk);
 	stream_update_data(stream, sk);
 	stream_update_state(stream, sk);
-	if (stream->wants_room && transfer_await_room(circuit)) {
+	if (stream->lingering) {
+		stream_wake(sk, 0);
+	} else if (stream->wants_room && transfer_await_room(circuit)) {
 		stream->wants_room = false;
 		stream_wake(sk, STREAM_POLL_OUT | EPOLLWRBAND);
 		sk_wake_async(sk, SOCK_WAKE_SPACE, POLL_OUT);
@@ -320,6 +326,7 @@ void stream_attach(struct stream *stream, struct socket *sock)
 	list_add_tail(&stream->node, &stream_list);
 	mutex_unlock(&stream_list_mutex);
 	rcu_assign_pointer(*stream_slot(sock), stream);
+	hook_watch_keepalive(sock->sk, true);
 	stream_options_changed(sock);
 }
 
@@ -331,6 +338,7 @@ struct stream *stream_detach(struct socket *sock, bool reset)
 	if (!stream)
 		return NULL;
 	circuit = &stream->circuit;
+	hook_watch_keepalive(sock->sk, false);
 	mutex_lock(&stream_list_mutex);
 	list_del(&stream->node);
 	mutex_unlock(&stream_list_mutex);
@@ -344,15 +352,28 @@ struct stream *stream_detach(struct socket *sock, bool reset)
 	return stream;
 }
 
+static bool stream_delivered(struct stream *stream, u32 unused)
+{
+	stream->lingering = true;
+	return circuit_has_ended(&stream->circuit) || transfer_await_delivery(&stream->circuit);
+}
+
+static void stream_linger(struct stream *stream, struct sock *sk, long patience)
+{
+	/* Unread bytes make the close a reset, which waits for nothing. */
+	if (!stream_unread(stream, sk))
+		stream_wait(stream, sk, &patience, stream_delivered, 0);
+}
+
 void stream_release(struct socket *sock)
 {
 	const bool lingers = sock_flag(sock->sk, SOCK_LINGER);
 	const long patience = READ_ONCE(sock->sk->sk_lingertime);
-	struct stream *stream = stream_detach(sock, lingers && !patience);
+	struct stream *stream = rcu_dereference_protected(*stream_slot(sock), true);
 
 	if (!stream)
 		return;
 	if (lingers && patience > 0 && !(current->flags & PF_EXITING))
-		circuit_linger(&stream->circuit, patience);
-	stream_put(stream);
+		stream_linger(stream, sock->sk, patience);
+	stream_put(stream_detach(sock, lingers && !patience));
 }

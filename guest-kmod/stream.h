@@ -30,7 +30,7 @@ struct stream {
 	u32 arrived_at_shutdown;
 
 	bool told_connected, told_finished, told_closed, told_error;
-	bool wants_data, wants_room;
+	bool wants_data, wants_room, lingering;
 	bool wants_edges; /* Someone must hear of every arrival, even while bytes are unread. */
 	u32 announced;
 

@@ -53,6 +53,16 @@ static bool stream_at_mark(struct stream *stream)
 	return at_mark;
 }
 
+static u32 stream_undelivered(struct stream *stream)
+{
+	u32 bytes;
+
+	spin_lock_bh(&stream->circuit.lock);
+	bytes = transfer_undelivered(&stream->circuit);
+	spin_unlock_bh(&stream->circuit.lock);
+	return bytes;
+}
+
 int stream_ioctl(struct stream *stream, struct sock *sk, unsigned int command, int __user *answer)
 {
 	switch (command) {
@@ -60,8 +70,7 @@ int stream_ioctl(struct stream *stream, struct sock *sk, unsigned int command, i
 		return put_user(stream_unread(stream, sk), answer);
 	case SIOCOUTQ:
 	case SIOCOUTQNSD:
-		/* What is in the ring has reached the peer, as acknowledged bytes have. */
-		return put_user(READ_ONCE(stream->circuit.tx.queue.bytes), answer);
+		return put_user(stream_undelivered(stream), answer);
 	case SIOCATMARK:
 		return put_user(stream_at_mark(stream), answer);
 	default:
@@ -87,12 +96,12 @@ static void stream_describe(struct stream *stream, struct sock *sk, struct tcp_i
 	info->tcpi_last_data_sent = info->tcpi_last_data_recv = info->tcpi_last_ack_recv = 0;
 	spin_lock_bh(&circuit->lock);
 	info->tcpi_state = stream_state(stream);
-	info->tcpi_notsent_bytes = READ_ONCE(circuit->tx.queue.bytes);
+	info->tcpi_notsent_bytes = transfer_undelivered(circuit);
 	info->tcpi_bytes_sent = READ_ONCE(circuit->tx.total);
 	info->tcpi_bytes_sent -= min_t(u64, info->tcpi_bytes_sent, info->tcpi_notsent_bytes);
 	info->tcpi_bytes_acked = info->tcpi_bytes_sent;
 	info->tcpi_bytes_received = READ_ONCE(circuit->rx.total) + transfer_available_hint(circuit);
-	info->tcpi_snd_wnd = max(circuit->tx.ring.buffer.size, circuit->send_buffer);
+	info->tcpi_snd_wnd = transfer_capacity(circuit);
 	info->tcpi_snd_cwnd = info->tcpi_snd_wnd / info->tcpi_snd_mss;
 	info->tcpi_rcv_space = circuit->rx.ring.buffer.size;
 	spin_unlock_bh(&circuit->lock);

@@ -104,6 +104,9 @@ static int reading_take(struct reading *reading)
 	do
 		result = reading_step(reading);
 	while (result > 0 && reading->copied < reading->wanted);
+	/* Nothing tells us when a program turns on SIGIO, so the next bytes always ring. */
+	if (!transfer_available_hint(circuit))
+		transfer_await_data(circuit);
 	/* A peek frees no room, so the rest can come only if the ring is emptied. */
 	if (!result && (reading->flags & MSG_PEEK) &&
 	    circuit->rx.queue.bytes <

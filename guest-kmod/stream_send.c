@@ -96,12 +96,20 @@ static int stream_send_and_complete(struct stream *stream, struct sock *sk, stru
 	return result;
 }
 
+/* As in TCP, a size that the program has set turns off growth beyond it. */
+static void stream_limit_sending(struct stream *stream, const struct sock *sk)
+{
+	/* The kernel keeps twice what the program asked for. */
+	const u32 buffer = sk->sk_userlocks & SOCK_SNDBUF_LOCK ? READ_ONCE(sk->sk_sndbuf) / 2 : 0;
+	const u32 unsent = READ_ONCE(tcp_sk(sk)->notsent_lowat);
+	const u32 limit = min_not_zero(buffer, unsent < TRANSFER_DEFAULT_BUFFER ? unsent : 0);
+
+	WRITE_ONCE(stream->circuit.send_limit, limit ? limit + TRANSFER_PEER_BUFFER : 0);
+}
+
 int stream_send(struct stream *stream, struct sock *sk, struct msghdr *message)
 {
-	/* The kernel reports twice what the program asked for. */
-	if (sk->sk_userlocks & SOCK_SNDBUF_LOCK)
-		WRITE_ONCE(stream->circuit.send_buffer,
-			   READ_ONCE(sk->sk_sndbuf) / 2 + TRANSFER_PEER_BUFFER);
+	stream_limit_sending(stream, sk);
 	if (unlikely(message->msg_flags & MSG_ZEROCOPY) && sock_flag(sk, SOCK_ZEROCOPY) &&
 	    !message->msg_ubuf && msg_data_left(message))
 		return stream_send_and_complete(stream, sk, message);

@@ -6,6 +6,8 @@
 #include "stats.h"
 #include "transfer.h"
 
+#define TRANSFER_LEAST_BUFFER (6U << 10)
+
 static bool transfer_attached(const struct circuit *circuit)
 {
 	return circuit->state == CIRCUIT_OPEN;
@@ -40,7 +42,27 @@ void transfer_attach(struct circuit *circuit, struct area *base)
 	circuit->tx.ring.buffer = transfer_buffer(circuit, &circuit->tx, NULL);
 	circuit->rx.ring.shared = &control->from[!circuit->side];
 	circuit->rx.ring.buffer = transfer_buffer(circuit, &circuit->rx, NULL);
+	spin_lock_bh(&circuit->lock);
+	queue_set_share(&circuit->tx.queue, &circuit->link->send_queue_memory);
+	queue_set_share(&circuit->rx.queue, &circuit->link->receive_queue_memory);
+	spin_unlock_bh(&circuit->lock);
 	circuit_set_state(circuit, CIRCUIT_OPEN);
+	transfer_await_data(circuit);
+}
+
+bool transfer_peer_advanced(const struct circuit_ring *in, const struct circuit_ring *out,
+			    u32 *progress)
+{
+	const s32 largest = CIRCUIT_RING_MAX_PAGES * CIRCUIT_PAGE_SIZE;
+	const u32 written = circuit_load(&in->shared->written);
+	const u32 consumed = circuit_load(&out->shared->consumed);
+
+	if ((s32)(written - READ_ONCE(in->position)) > largest ||
+	    !circuit_position_reached(READ_ONCE(out->position), consumed) ||
+	    *progress - (written + consumed) <= 2 * largest)
+		return false;
+	*progress = written + consumed;
+	return true;
 }
 
 /* ---- Sending ---- */
@@ -67,13 +89,24 @@ static u32 transfer_ring_size(const struct circuit *circuit)
 	return transfer_attached(circuit) ? circuit->tx.ring.buffer.size : 0;
 }
 
-/* The most that ring and queue hold together. A large ring leaves the queue unused. */
-static u32 transfer_capacity(const struct circuit *circuit)
+u32 transfer_capacity(const struct circuit *circuit)
 {
-	const u32 buffer =
-		queue_affords(&circuit->tx.queue, 0) ? READ_ONCE(circuit->send_buffer) : 0;
+	const u32 ring = transfer_ring_size(circuit);
+	const u32 wanted = READ_ONCE(circuit->send_limit) ?: max(ring, TRANSFER_DEFAULT_BUFFER);
 
-	return max(transfer_ring_size(circuit), buffer);
+	if (queue_affords(&circuit->tx.queue, 0))
+		return wanted;
+	/* A little is still queued: a first datagram, or the bytes that make a ring grow. */
+	return min(wanted, max(ring, TRANSFER_LEAST_BUFFER));
+}
+
+u32 transfer_undelivered(const struct circuit *circuit)
+{
+	const u32 queued = READ_ONCE(circuit->tx.queue.bytes);
+	const u32 unread =
+		transfer_attached(circuit) ? max(circuit_ring_unread(&circuit->tx.ring), 0) : 0;
+
+	return queued + unread - min(unread, TRANSFER_PEER_BUFFER);
 }
 
 u32 transfer_room(struct circuit *circuit)
@@ -176,6 +209,13 @@ void transfer_publish(struct circuit *circuit, bool urgent)
 		circuit_schedule(circuit);
 }
 
+bool transfer_await_delivery(struct circuit *circuit)
+{
+	return !transfer_undelivered(circuit) ||
+	       (transfer_attached(circuit) && !READ_ONCE(circuit->tx.queue.bytes) &&
+		circuit_ring_await_room(&circuit->tx.ring, TRANSFER_PEER_BUFFER));
+}
+
 bool transfer_await_room(struct circuit *circuit)
 {
 	struct circuit_ring *ring = &circuit->tx.ring;
@@ -186,7 +226,7 @@ bool transfer_await_room(struct circuit *circuit)
 	s32 unread;
 
 	if (!transfer_attached(circuit))
-		return capacity && queued <= most;
+		return queued <= most;
 	unread = circuit_ring_unread(ring);
 	/* Either a race with a writer, or a violation that the next write finds. */
 	if (unread < 0 || unread + queued <= most)

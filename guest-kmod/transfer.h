@@ -18,6 +18,13 @@ static inline struct circuit_control *transfer_control(const struct area *base)
 	return (struct circuit_control *)base->addresses[0];
 }
 
+/*
+ * Whether the peer has written to @in or read from @out since *@progress was noted. A peer that
+ * rings without doing either has its events held back.
+ */
+bool transfer_peer_advanced(const struct circuit_ring *in, const struct circuit_ring *out,
+			    u32 *progress);
+
 /* ---- Under the data lock ---- */
 
 /* How much transfer_stage() takes now. */
@@ -37,6 +44,10 @@ bool transfer_gather(struct circuit *circuit, gfp_t gfp);
 
 /* ---- Under either lock. Without the data lock, the counts are hints. ---- */
 
+/* The most that ring and queue hold together. A large ring leaves the queue unused. */
+u32 transfer_capacity(const struct circuit *circuit);
+/* What TCP would not have had acknowledged: the bytes that do not fit the reader's buffer. */
+u32 transfer_undelivered(const struct circuit *circuit);
 u32 transfer_available_hint(const struct circuit *circuit);
 /* Changes whenever bytes arrive. */
 u32 transfer_arrived(const struct circuit *circuit);
@@ -44,12 +55,14 @@ bool transfer_peer_finished(const struct circuit *circuit);
 /* The count of the peer's urgent bytes, and in *@at the position of the latest. */
 u32 transfer_urgent(const struct circuit *circuit, u32 *at);
 
-/* ---- Under circuit->lock ---- */
-
 /* Asks for a bell with the peer's next bytes. Look for them again afterwards. */
 void transfer_await_data(struct circuit *circuit);
+
+/* ---- Under circuit->lock ---- */
 /* Returns true if writing is worth while; else changed() is called when it may be. */
 bool transfer_await_room(struct circuit *circuit);
+/* Likewise, until nothing is undelivered. */
+bool transfer_await_delivery(struct circuit *circuit);
 
 /* ---- For the service, under circuit->mutex ---- */
 

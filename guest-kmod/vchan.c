@@ -69,7 +69,7 @@ static int vchan_publish(const struct vchan *vchan)
 
 int vchan_open(struct vchan *vchan, struct work_struct *work)
 {
-	struct area *area = area_grant(0, 1 + 2 * VCHAN_RING_PAGES, AREA_ESSENTIAL);
+	struct area *area = area_grant(0, 1 + 2 * VCHAN_RING_PAGES, AREA_CONTROL);
 	struct vchan_page *page;
 	int error;
 
