@@ -3,8 +3,8 @@
 #pragma once
 
 #include <algorithm>
-#include <compare>
 #include <cstdint>
+#include <tuple>
 
 #include "circuit/abi.h"
 #include "circuit/policy/address.hpp"
@@ -27,7 +27,10 @@ struct Endpoint {
         return endpoint;
     }
 
-    friend auto operator<=>(const Endpoint&, const Endpoint&) = default;
+    friend bool operator==(const Endpoint&, const Endpoint&) = default;
+    friend bool operator<(const Endpoint& a, const Endpoint& b) {
+        return std::tie(a.port, a.address.bytes()) < std::tie(b.port, b.address.bytes());
+    }
 };
 
 }  // namespace circuit
