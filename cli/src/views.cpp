@@ -75,7 +75,7 @@ void add_policy_lines(const Json& policy, std::vector<Row>& rows) {
     }
     if (!errors.empty()) {
         rows.push_back({{},
-                        {R"(Correct it, run "circuit-admin policy check", then restart )"
+                        {R"(Correct it, run "circuit-admin policy check", then reload )"
                          "circuit-operator."}});
     }
 }

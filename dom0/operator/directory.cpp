@@ -14,31 +14,6 @@ circuit_setting make_setting(circuit_setting_kind kind, const policy::Prefix& pr
     return setting;
 }
 
-// The widest network around `member` that is all VM addresses. Several probes into each half tell
-// the rest of a pool from a fixed address that happens to lie there.
-policy::Prefix pool_around(const policy::Policy& policy, const Address& member) {
-    const unsigned width = member.is_v4() ? 32 : 128;
-    unsigned host_bits = 0;
-    for (; host_bits < width; ++host_bits) {
-        for (const unsigned pattern : {0x00, 0x55, 0xaa, 0xff}) {
-            auto bytes = member.bytes();
-            bytes[15 - host_bits / 8] ^= 1U << host_bits % 8;
-            bytes[15] ^= pattern & ((1U << std::min(host_bits, 8U)) - 1);
-            if (!policy.is_vm_address(Address(bytes))) return {member, width - host_bits};
-        }
-    }
-    return {member, 0};
-}
-
-// A policy does not list its pools, but a VM that no table can match gets an address from each.
-std::vector<policy::Prefix> pools_of(const policy::Policy& policy) {
-    std::vector<policy::Prefix> pools;
-    for (const auto& member : policy.assign_addresses("", {}).value_or(std::vector<Address>())) {
-        pools.push_back(pool_around(policy, member));
-    }
-    return pools;
-}
-
 }  // namespace
 
 PeerId Directory::add(std::uint16_t domid, std::string name) {
@@ -58,7 +33,7 @@ void Directory::remove(PeerId id) {
 
 void Directory::set_policy(policy::Policy policy) {
     policy_ = std::move(policy);
-    pools_ = pools_of(policy_);
+    pools_ = policy_.pools();
     holders_.clear();
     for (auto& [id, vm] : vms_) {
         vm.settings = policy_.settings_for(vm.name);

@@ -109,6 +109,14 @@ tl::expected<std::vector<Address>, std::string> Policy::assign_addresses(
     return addresses;
 }
 
+std::vector<Prefix> Policy::pools() const {
+    std::vector<Prefix> pools;
+    for (const auto& pool : {model_->ipv4_pool, model_->ipv6_pool}) {
+        if (pool) pools.push_back(*pool);
+    }
+    return pools;
+}
+
 bool Policy::is_vm_address(const Address& address) const {
     return (model_->ipv4_pool && model_->ipv4_pool->contains(address)) ||
            (model_->ipv6_pool && model_->ipv6_pool->contains(address)) ||

@@ -45,6 +45,9 @@ class Policy {
     [[nodiscard]] tl::expected<std::vector<Address>, std::string> assign_addresses(
         std::string_view vm, const AddressSet& in_use) const;
 
+    // Those of [network]: none, one, or one for each family.
+    [[nodiscard]] std::vector<Prefix> pools() const;
+
     // Whether `address` is in a pool or fixed for a VM, running or not.
     [[nodiscard]] bool is_vm_address(const Address& address) const;
 
