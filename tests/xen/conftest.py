@@ -22,7 +22,7 @@ def kernel_logs():
 
 
 @pytest.fixture(scope="session")
-def lab(kernel_logs):
+def lab(kernel_logs, pytestconfig):
     """Boots the lab once. One that is up already is used as it is, and left up."""
     if client.nodes_up():
         kernel_logs.new_complaints()  # Those so far are not this session's.
@@ -31,7 +31,9 @@ def lab(kernel_logs):
         fleet.end_session()
         return
     try:
-        lifecycle.up([STANDARD_SPEC for _ in STANDARD_NUMBERS])
+        # This can take minutes, so its progress is shown.
+        with pytestconfig.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+            lifecycle.up([STANDARD_SPEC for _ in STANDARD_NUMBERS])
         yield Fleet()
     finally:
         machine.stop()
