@@ -2,6 +2,7 @@
 #include <linux/hashtable.h>
 #include <net/inet6_hashtables.h>
 #include <net/tcp.h>
+#include <net/transp_v6.h>
 
 #include "address.h"
 #include "compat.h"
@@ -207,6 +208,26 @@ static struct stream *listener_take(const struct sock *sk)
 	return stream;
 }
 
+/* As in TCP, a connection keeps its port bound after the listener has gone. */
+static void listener_share_port(struct sock *sk, struct sock *child,
+				const struct circuit_endpoint *local)
+{
+	struct inet_sock *inet = inet_sk(child);
+
+	inet->inet_rcv_saddr = endpoint_is_ipv4(local) ? endpoint_ipv4(local) : LOOPBACK4_IPV6;
+	inet->inet_saddr = inet->inet_rcv_saddr;
+	if (child->sk_family == AF_INET6)
+		inet6_sk(child)->saddr = child->sk_v6_rcv_saddr = endpoint_ipv6(local);
+	inet->inet_sport = htons(local->port);
+	inet->inet_num = local->port;
+	lock_sock(sk);
+	local_bh_disable();
+	if (sk->sk_state != TCP_LISTEN || __inet_inherit_port(sk, child))
+		inet->inet_num = 0;
+	local_bh_enable();
+	release_sock(sk);
+}
+
 /* The new socket needs a native struct sock of its own, which we take from a throw-away socket. */
 static int listener_accept_circuit(struct sock *sk, struct socket *newsock)
 {
@@ -226,6 +247,7 @@ static int listener_accept_circuit(struct sock *sk, struct socket *newsock)
 	donor->sk = NULL;
 	sock_release(donor);
 	stream_inherit_options(newsock->sk, sk);
+	listener_share_port(sk, newsock->sk, &stream->circuit.local);
 	newsock->state = SS_CONNECTED;
 	stream_attach(stream, newsock);
 	stat_add(tcp_accepts, 1);

@@ -47,6 +47,7 @@ class Guest(Node):
             "type": spec.type,
             "memory": spec.memory,
             "vcpus": spec.vcpus,
+            "tsc_mode": "native",  # Or Xen traps each reading; see LINUX_OPTIONS.
             "kernel": f"/boot/vmlinux-{kernel_releases()[spec.kernel]}",
             "ramdisk": f"{SHARE_IN_DOM0}/{layers.initramfs(spec.kernel).name}",
             "cmdline": " ".join(options),

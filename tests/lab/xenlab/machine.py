@@ -22,7 +22,10 @@ MEMORY_MIB = 6400
 XEN_OPTIONS = ("console=com1 dom0_mem=1280M,max:1280M bootscrub=off "
                "sched_ratelimit_us=0 spec-ctrl=no xpti=false")
 # Level 5 puts warnings on the console, and keeps the slow chatter of a boot off it.
-LINUX_OPTIONS = "console=hvc0 loglevel=5 mitigations=off audit=0 cryptomgr.notests"
+# The emulated CPU cannot declare its TSC invariant, as hardware does. Unless told to use it anyway,
+# Linux makes each reading of the clock a system call, and benchmarks measure mostly that.
+LINUX_OPTIONS = ("console=hvc0 loglevel=5 mitigations=off audit=0 cryptomgr.notests "
+                 "clocksource=tsc tsc=nowatchdog")
 SYSTEMD_OPTIONS = "lab_init=/lib/systemd/systemd systemd.show_status=error net.ifnames=0"
 
 

@@ -1,0 +1,92 @@
+"""Which connections get a circuit, and which are refused."""
+import pytest
+from traffic import ECHO_CLIENT, ECHO_SERVER, await_value, echo, start, stats, try_connect
+
+PORT = 7100
+
+
+def test_loopback_and_a_vif_stay_native(vm1, vm2, background):
+    for guest in vm1, vm2:
+        background(start(guest, ECHO_SERVER, PORT))
+    before = stats(vm1)
+    for address in "127.0.0.1", "::1", vm1.ipv4, vm2.vif_address:
+        assert echo(background(start(vm1, ECHO_CLIENT, address, PORT))) == "ok"
+    assert stats(vm1)["bytes_sent"] == before["bytes_sent"]
+    assert echo(background(start(vm1, ECHO_CLIENT, vm2.ipv4, PORT))) == "ok"
+    assert stats(vm1)["bytes_sent"] == before["bytes_sent"] + (1 << 20)
+
+
+def test_another_namespace_stays_native(vm1):
+    before = stats(vm1)["tcp_connects"]
+    script = (f"ip link set lo up; ip address add {vm1.ipv4}/24 dev lo; "
+              f"socat TCP-LISTEN:{PORT} 'SYSTEM:echo hello' & "
+              f"socat -u TCP:198.51.100.12:{PORT},retry=100,interval=0.1 -")
+    assert vm1.run(["unshare", "--net", "sh", "-c", script]).stdout == "hello\n"
+    assert stats(vm1)["tcp_connects"] == before
+
+
+def test_a_route_that_the_guest_has_wins(vm1):
+    def device(address):
+        return vm1.run(["ip", "--json", "route", "get", address]).json()[0]["dev"]
+
+    vm1.run("ip route add default via 203.0.113.1")
+    try:
+        vm1.reload_module()
+        assert (device("192.0.2.2"), device("198.51.100.12")) == ("eth0", "eth0")
+        vm1.run("ip route add 198.51.100.0/24 dev circuit0")
+        assert (device("192.0.2.2"), device("198.51.100.12")) == ("eth0", "circuit0")
+    finally:
+        vm1.run("ip route del default via 203.0.113.1")
+        vm1.reload_module()
+
+
+@pytest.mark.parametrize("target", ["vm2", "outside"])
+def test_a_closed_port_and_a_rule_refuse_and_drop_is_silent(request, target, vm1, dom0, background):
+    server = request.getfixturevalue(target)
+    for port in 2323, 2324:
+        background(start(server, ECHO_SERVER, port))
+    before = dom0.admin("status")["counters"]["connects"]
+    for address in server.ipv4, server.ipv6:
+        assert try_connect(vm1, address, PORT + 1) == "ECONNREFUSED"
+        assert try_connect(vm1, address, 2323) == "ECONNREFUSED"
+    assert try_connect(vm1, server.ipv4, 2324, patience=2) == "silence"
+
+    def counted():
+        now = dom0.admin("status")["counters"]["connects"]
+        return {name: now[name] - before[name] for name in ("refused", "rejected", "dropped")}
+
+    await_value(counted, {"refused": 2, "rejected": 2, "dropped": 1})
+
+
+def test_the_host_is_closed_unless_a_rule_names_it(vm1, dom0, background):
+    background(start(dom0, ECHO_SERVER, PORT))
+    # The lab's policy accepts all of 192.0.2.0/24, and names only 192.0.2.1 of the host's.
+    dom0.run("ip address add 192.0.2.77/32 dev uplink")
+    try:
+        assert try_connect(vm1, "192.0.2.77", PORT) == "ECONNREFUSED"
+    finally:
+        dom0.run("ip address del 192.0.2.77/32 dev uplink")
+    assert try_connect(vm1, dom0.ipv4, PORT) == "connected"
+
+
+def test_circuit_admin_shows_each_circuit(vm1, vm2, outside, dom0, background):
+    for server in vm2, outside:
+        background(start(server, ECHO_SERVER, PORT + 2))
+        assert echo(background(start(vm1, ECHO_CLIENT, server.ipv4, PORT + 2))) == "ok"
+    shown = [(row["from"]["vm"], row["to"]["vm"], row["to"]["address"], row["path"], row["rule"],
+              row["sent_bytes"], row["received_bytes"])
+             for row in dom0.admin("circuits") if row["to"]["port"] == PORT + 2]
+    assert shown == [
+        ("vm1", "vm2", vm2.ipv4, "direct", "VMs reach each other", 1 << 20, 1 << 20),
+        ("vm1", None, outside.ipv4, "proxy", "VMs reach the outside", 1 << 20, 1 << 20)]
+    row = next(row for row in dom0.admin("vms") if row["name"] == "vm1")
+    assert (row["state"], row["addresses"]) == ("ready", [vm1.ipv4, vm1.ipv6])
+    assert f"vm2:{PORT + 2}" in dom0.run(["circuit-admin", "circuits"]).stdout
+
+
+def test_a_broken_policy_is_reported_with_its_place(dom0):
+    text = '[chain.out]\nhook = "output"\n[[chain.out.rule]]\ndprot = 80\nverdict = "accept"\n'
+    dom0.run("cat >/tmp/broken.toml", stdin=text)
+    result = dom0.run(["circuit-admin", "policy", "check", "/tmp/broken.toml"], check=False)
+    assert result.returncode == 1
+    assert '/tmp/broken.toml:4:1: unknown key "dprot"; did you mean "dport"?' in result.stderr
