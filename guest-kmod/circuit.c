@@ -140,6 +140,16 @@ static void circuit_for_each_area(struct circuit *circuit, void (*action)(struct
 	action(circuit->base);
 }
 
+static void circuit_report_closed(struct circuit *circuit)
+{
+	const bool violated = READ_ONCE(circuit->violated);
+
+	if (circuit->reported || circuit->link->local || (link_is_down(circuit->link) && !violated))
+		return;
+	circuit->reported = true;
+	control_send_status(CIRCUIT_MSG_CLOSED, circuit->id, circuit->error, violated);
+}
+
 static void circuit_retire(struct circuit *circuit)
 {
 	struct link *link = circuit->link;
@@ -148,9 +158,7 @@ static void circuit_retire(struct circuit *circuit)
 	del_timer_sync(&circuit->timer);
 	if (link) {
 		link_remove_circuit(link, circuit);
-		if (!link->local && !link_is_down(link))
-			control_send_status(CIRCUIT_MSG_CLOSED, circuit->id, circuit->error,
-					    READ_ONCE(circuit->violated));
+		circuit_report_closed(circuit);
 	}
 	stat_sub(circuits, 1);
 	/* The caller has a reference of its own. */
@@ -186,6 +194,9 @@ void circuit_end(struct circuit *circuit, int error)
 	queue_drop(&circuit->tx.queue, circuit->tx.queue.bytes);
 	spin_unlock_bh(&circuit->lock);
 
+	/* This does not wait for the offender's CLOSE, which may never come. */
+	if (READ_ONCE(circuit->violated))
+		circuit_report_closed(circuit);
 	circuit_for_each_area(circuit, granted ? area_mark_owed : area_release);
 	if (state == CIRCUIT_OFFERED && !circuit->peer_closed)
 		setup_refuse(circuit, error);

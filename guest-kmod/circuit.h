@@ -110,6 +110,7 @@ struct circuit {
 	enum circuit_state state;
 	bool connected; /* It got as far as ANSWERED or OPEN. */
 	int error; /* Why it ended, or 0 if in good order. */
+	bool reported; /* To the operator, as closed. */
 	bool peer_closed;
 	int peer_error;
 	u32 peer_bell;

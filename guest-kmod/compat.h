@@ -7,7 +7,8 @@
 #include <linux/net.h>
 #include <linux/splice.h>
 #include <linux/version.h>
-#include <net/sock.h>
+#include <net/inet_connection_sock.h>
+#include <net/tcp_states.h>
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
 #define COMPAT_HAS_SENDPAGE
@@ -25,6 +26,21 @@
 #define COMPAT_ACCEPT_FLAGS (arg->flags)
 #define compat_accept_nowait(ops, sock, newsock)                                                   \
 	(ops)->accept(sock, newsock, &(struct proto_accept_arg){.flags = O_NONBLOCK})
+#endif
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 6, 0)
+#define compat_wants_errors(sk) (inet_sk(sk)->recverr)
+#else
+#define compat_wants_errors(sk) inet_test_bit(RECVERR, sk)
+#endif
+
+/* In newer kernels a socket that has listened cannot connect, nor the other way round. */
+#ifdef COMPAT_HAS_UNHASHED_STATE
+#define compat_has_listened(sk) (inet_csk(sk)->unhashed_state == TCP_LISTEN)
+#define compat_note_connected(sk) (inet_csk(sk)->unhashed_state = TCP_ESTABLISHED)
+#else
+#define compat_has_listened(sk) false
+#define compat_note_connected(sk) ((void)(sk))
 #endif
 
 #endif /* XEN_CIRCUIT_COMPAT_H */

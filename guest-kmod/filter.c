@@ -33,10 +33,10 @@ static unsigned int filter_refuse(struct sk_buff *skb, const struct packet *pack
 		return NF_DROP;
 	}
 	stat_add(packets_refused, 1);
-	/* A forwarded packet, from a container perhaps, has no socket here to take the error. */
-	if (!skb->sk && skb->protocol == htons(ETH_P_IP))
+	/* ping reports only what ICMP tells it, and a forwarded packet has no socket here. */
+	if (skb->protocol == htons(ETH_P_IP))
 		icmp_ndo_send(skb, ICMP_DEST_UNREACH, ICMP_NET_UNREACH, 0);
-	else if (!skb->sk)
+	else
 		icmpv6_ndo_send(skb, ICMPV6_DEST_UNREACH, ICMPV6_NOROUTE, 0);
 	/* The kernel's TCP retries after any other error. */
 	return packet->protocol == IPPROTO_TCP ? NF_DROP_ERR(-ECONNREFUSED)

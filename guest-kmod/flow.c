@@ -1,14 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/hashtable.h>
 #include <linux/siphash.h>
-#include <net/udp.h>
+#include <net/sock.h>
 
 #include "address.h"
 #include "config.h"
 #include "datagram.h"
 #include "flow.h"
 #include "link.h"
-#include "netdev.h"
 #include "setup.h"
 #include "stats.h"
 
@@ -247,33 +246,14 @@ void flow_socket_gone(const struct sock *sk)
 	spin_unlock_bh(&flows_lock);
 }
 
-static bool flow_has_socket(const struct circuit *circuit)
-{
-	const int device = netdev_for(circuit->loopback)->ifindex;
-	const struct in6_addr remote = endpoint_ipv6(&circuit->remote);
-	const struct in6_addr local = endpoint_ipv6(&circuit->local);
-	const __be16 remote_port = htons(circuit->remote.port);
-	const __be16 local_port = htons(circuit->local.port);
-	struct sock *sk;
-
-	rcu_read_lock();
-	if (ipv6_addr_v4mapped(&local))
-		sk = udp4_lib_lookup(&init_net, remote.s6_addr32[3], remote_port,
-				     local.s6_addr32[3], local_port, device);
-	else
-		sk = udp6_lib_lookup(&init_net, &remote, remote_port, &local, local_port, device);
-	rcu_read_unlock();
-	if (sk)
-		sock_put(sk);
-	return sk;
-}
-
 int flow_offer(struct circuit *circuit)
 {
+	struct sock *sk = packet_find_socket(&circuit->local, &circuit->remote, circuit->loopback);
 	struct flow *flow = flow_of(circuit);
 
-	if (!flow_has_socket(circuit))
+	if (!sk)
 		return -ECONNREFUSED;
+	sock_put(sk);
 	if (!atomic_add_unless(&circuit->link->incoming_flows, 1, FLOW_INCOMING_PER_LINK)) {
 		stat_limit_reached("UDP flows from one peer");
 		return -ENOBUFS;

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/errqueue.h>
 #include <linux/icmp.h>
 #include <linux/icmpv6.h>
 #include <net/dsfield.h>
 #include <net/ip.h>
 #include <net/route.h>
+#include <net/udp.h>
 
 #include "address.h"
+#include "compat.h"
 #include "netdev.h"
 #include "packet.h"
 
@@ -85,7 +88,7 @@ static struct icmp_kind packet_icmp_kind(bool ipv4, int error)
 	case ENETUNREACH:
 		return (struct icmp_kind){type, ipv4 ? ICMP_NET_UNREACH : ICMPV6_NOROUTE};
 	case EACCES:
-		return (struct icmp_kind){type, ipv4 ? ICMP_PKT_FILTERED : ICMPV6_ADM_PROHIBITED};
+		return (struct icmp_kind){type, ICMPV6_ADM_PROHIBITED};
 	default:
 		return (struct icmp_kind){type, ipv4 ? ICMP_HOST_UNREACH : ICMPV6_ADDR_UNREACH};
 	}
@@ -209,6 +212,52 @@ bool packet_deliver_datagram(const struct packet *packet, bool loopback, u32 len
 	return packet_receive(skb, packet, loopback);
 }
 
+struct sock *packet_find_socket(const struct circuit_endpoint *local,
+				const struct circuit_endpoint *remote, bool loopback)
+{
+	const int device = netdev_for(loopback)->ifindex;
+	const struct in6_addr from = endpoint_ipv6(remote);
+	const struct in6_addr to = endpoint_ipv6(local);
+	struct sock *sk;
+
+	rcu_read_lock();
+	if (ipv6_addr_v4mapped(&to))
+		sk = udp4_lib_lookup(&init_net, from.s6_addr32[3], htons(remote->port),
+				     to.s6_addr32[3], htons(local->port), device);
+	else
+		sk = udp6_lib_lookup(&init_net, &from, htons(remote->port), &to, htons(local->port),
+				     device);
+	rcu_read_unlock();
+	return sk;
+}
+
+/* For an error that ICMP has no code for. @skb is the datagram, from its IPv4 header on. */
+static bool packet_report_locally(struct sk_buff *skb, const struct packet *packet, bool loopback,
+				  int error)
+{
+	struct sock *sk = packet_find_socket(&packet->source, &packet->destination, loopback);
+	const bool queues = sk && compat_wants_errors(sk);
+
+	skb_reset_network_header(skb);
+	skb_pull(skb, sizeof(struct iphdr) + sizeof(struct udphdr));
+	skb_reset_transport_header(skb);
+	*SKB_EXT_ERR(skb) = (struct sock_exterr_skb){
+		.ee = {.ee_errno = error, .ee_origin = SO_EE_ORIGIN_LOCAL},
+		.addr_offset = offsetof(struct iphdr, daddr),
+		.port = htons(packet->destination.port),
+	};
+	if (!queues || sock_queue_err_skb(sk, skb))
+		kfree_skb(skb);
+	if (!sk)
+		return false;
+	if (queues || READ_ONCE(sk->sk_state) == TCP_ESTABLISHED) {
+		WRITE_ONCE(sk->sk_err, error);
+		sk_error_report(sk);
+	}
+	sock_put(sk);
+	return true;
+}
+
 bool packet_deliver_error(const struct packet *packet, bool loopback, int error, u32 length,
 			  packet_fill_fn fill, void *context)
 {
@@ -226,6 +275,8 @@ bool packet_deliver_error(const struct packet *packet, bool loopback, int error,
 	if (!skb)
 		return false;
 	packet_push_udp(skb, packet);
+	if (ipv4 && error == EACCES)
+		return packet_report_locally(skb, packet, loopback, error);
 	*(struct icmphdr *)skb_push(skb, sizeof(struct icmphdr)) =
 		(struct icmphdr){.type = kind.type, .code = kind.code};
 	packet_push_ip(skb, &reply);

@@ -27,6 +27,10 @@ bool packet_parse(const struct sk_buff *skb, u32 offset, struct packet *packet);
 bool packet_parse_refusal(const struct sk_buff *skb, const struct packet *icmp,
 			  struct packet *quoted);
 
+/* The UDP socket that would get a datagram from @remote, with a reference; or NULL. */
+struct sock *packet_find_socket(const struct circuit_endpoint *local,
+				const struct circuit_endpoint *remote, bool loopback);
+
 /* Copies bytes from @offset in the payload. */
 typedef void (*packet_fill_fn)(void *context, u32 offset, void *to, u32 length);
 

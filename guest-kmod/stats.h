@@ -8,16 +8,15 @@
 struct seq_file;
 
 /* The first seven say how many exist now; the others only count up. */
-#define STAT_NAMES(X)                                                                              \
-	X(links)                                                                                   \
-	X(circuits)                                                                                \
-	X(event_channels)                                                                          \
-	X(granted_pages)                                                                           \
-	X(mapped_pages) X(send_queue_bytes) X(receive_queue_bytes) X(tcp_connects) X(tcp_accepts)  \
-		X(udp_flows) X(bytes_sent) X(bytes_received) X(datagrams_sent)                     \
-			X(datagrams_received) X(datagrams_dropped) X(packets_refused)              \
-				X(events_sent) X(events_received) X(rings_grown) X(rings_shrunk)   \
-					X(rings_refused) X(limits_reached) X(violations)
+/* clang-format off */
+#define STAT_NAMES(X) \
+	X(links) X(circuits) X(event_channels) X(granted_pages) X(mapped_pages) \
+	X(send_queue_bytes) X(receive_queue_bytes) \
+	X(tcp_connects) X(tcp_accepts) X(udp_flows) X(bytes_sent) X(bytes_received) \
+	X(datagrams_sent) X(datagrams_received) X(datagrams_dropped) X(packets_refused) \
+	X(events_sent) X(events_received) X(rings_grown) X(rings_shrunk) X(rings_refused) \
+	X(limits_reached) X(violations)
+/* clang-format on */
 
 #define STAT_INDEX(name) STAT_##name,
 enum stat_index {

@@ -45,6 +45,18 @@ static inline struct stream *stream_of(struct circuit *circuit)
 	return container_of(circuit, struct stream, circuit);
 }
 
+/* Of @available bytes, those that came before both directions were shut down. TCP drops the rest.
+ */
+static inline u32 stream_admitted(const struct stream *stream, u32 available)
+{
+	/* Pairs with stream_shutdown(). */
+	if (likely(smp_load_acquire(&stream->shutdown) != SHUTDOWN_MASK))
+		return available;
+	return clamp_t(s64,
+		       (s32)(stream->arrived_at_shutdown - READ_ONCE(stream->circuit.rx.total)), 0,
+		       available);
+}
+
 struct circuit *stream_new_circuit(void);
 /* The socket's stream with a reference, or NULL. */
 struct stream *stream_get(struct socket *sock);

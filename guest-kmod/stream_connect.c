@@ -3,6 +3,7 @@
 #include <net/inet_hashtables.h>
 #include <net/tcp.h>
 
+#include "compat.h"
 #include "route.h"
 #include "setup.h"
 #include "stats.h"
@@ -66,6 +67,9 @@ static void stream_disconnect(struct stream *stream, struct socket *sock)
 	if (inet_csk(sk)->icsk_bind_hash && sk->sk_state == TCP_CLOSE &&
 	    !(sk->sk_userlocks & SOCK_BINDPORT_LOCK))
 		inet_put_port(sk);
+	if (!inet_csk(sk)->icsk_bind_hash && !(sk->sk_userlocks & SOCK_BINDADDR_LOCK))
+		inet_reset_saddr(sk);
+	compat_note_connected(sk);
 	sk->sk_state_change(sk);
 }
 
@@ -135,7 +139,7 @@ bool stream_connect(struct socket *sock, struct sockaddr *address, int length, b
 	stream = stream_get(sock);
 	if (!stream) {
 		if (sock->state == SS_UNCONNECTED && sk->sk_state == TCP_CLOSE &&
-		    route_choose_circuit(sk, address, length, &choice))
+		    !compat_has_listened(sk) && route_choose_circuit(sk, address, length, &choice))
 			stream = stream_dial(sock, &choice);
 		pending = -EINPROGRESS;
 	} else if (address->sa_family == AF_UNSPEC) {
@@ -176,8 +180,10 @@ int stream_shutdown(struct stream *stream, struct socket *sock, int how)
 		if (sock->state == SS_CONNECTING)
 			sock->state = state == TCP_CLOSE ? SS_DISCONNECTING : SS_CONNECTED;
 		spin_lock_bh(&circuit->lock);
-		stream->shutdown |= how + 1;
-		stream->arrived_at_shutdown = transfer_arrived(circuit);
+		if (stream->shutdown != SHUTDOWN_MASK)
+			stream->arrived_at_shutdown = transfer_arrived(circuit);
+		/* Pairs with stream_admitted(). */
+		smp_store_release(&stream->shutdown, stream->shutdown | (how + 1));
 		circuit->finish_wanted |= how != SHUT_RD;
 		stream_update(stream);
 		spin_unlock_bh(&circuit->lock);

@@ -196,7 +196,7 @@ void stream_inherit_options(struct sock *child, const struct sock *listener)
 
 	for (i = 0; i < ARRAY_SIZE(flags); i++)
 		sock_valbool_flag(child, flags[i], sock_flag(listener, flags[i]));
-	child->sk_userlocks = listener->sk_userlocks & SOCK_BUF_LOCK_MASK;
+	child->sk_userlocks = listener->sk_userlocks & ~SOCK_BINDPORT_LOCK;
 	child->sk_sndbuf = listener->sk_sndbuf;
 	child->sk_rcvbuf = listener->sk_rcvbuf;
 	child->sk_rcvlowat = listener->sk_rcvlowat;

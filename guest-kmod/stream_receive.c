@@ -22,7 +22,7 @@ struct reading {
 static u32 stream_survey(struct stream *stream)
 {
 	struct circuit *circuit = &stream->circuit;
-	u32 available = transfer_available(circuit);
+	const u32 available = stream_admitted(stream, transfer_available(circuit));
 	bool stale;
 	u32 at;
 

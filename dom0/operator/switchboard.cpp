@@ -184,6 +184,11 @@ void Switchboard::count_reported_violation(PeerId reporter, PeerId accused) {
     warn(reporter, "accusation", fmt::format("says that {} broke the protocol", describe(accused)));
 }
 
+// An offender that leaves before the report comes can no longer be named, but still counts.
+void Switchboard::count_late_violation(const circuit_msg_status& untrusted_status) {
+    if ((untrusted_status.flags & CIRCUIT_STATUS_VIOLATION) != 0) ++totals_.violations;
+}
+
 void Switchboard::warn(PeerId about, const char* topic, const std::string& text) {
     if (peers_.at(about).log.allows(topic, outlet_.now())) {
         outlet_.log(Level::warning, fmt::format("{} {}", describe(about), text));

@@ -58,6 +58,7 @@ class Switchboard {
     void send_configs();
     void count(PeerId id, std::uint64_t Counters::*counter, std::uint64_t amount = 1);
     void count_reported_violation(PeerId reporter, PeerId accused);
+    void count_late_violation(const circuit_msg_status& untrusted_status);
     void warn(PeerId about, const char* topic, const std::string& text);
     [[nodiscard]] std::string describe(PeerId id) const;
 

@@ -30,7 +30,7 @@ Circuit* Switchboard::circuit_of(PeerId end, CircuitId untrusted_id) {
 
 void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_status) {
     Circuit* circuit = circuit_of(from, untrusted_status.id);
-    if (circuit == nullptr) return;
+    if (circuit == nullptr) return count_late_violation(untrusted_status);
     const CircuitId id = circuit->setup.id;
     const PeerId caller = circuit->caller;
     if (from == caller ? circuit->caller_closed : circuit->callee_closed) return;

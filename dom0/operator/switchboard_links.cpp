@@ -90,7 +90,7 @@ Result<> Switchboard::on_link_ready(PeerId from, LinkId untrusted_id) {
 
 void Switchboard::on_link_failed(PeerId from, const circuit_msg_status& untrusted_status) {
     Link* link = link_of(from, untrusted_status.id);
-    if (link == nullptr) return;
+    if (link == nullptr) return count_late_violation(untrusted_status);
     const PeerId other = link->other_than(from);
     const std::uint32_t error = untrusted_status.error;
     if ((untrusted_status.flags & CIRCUIT_STATUS_VIOLATION) != 0) {

@@ -37,8 +37,9 @@ def conform(pair, outside, background):
         patience = 30 if client.spec.type == "pv" else 120
         result = client.run([RUN, "client", path, address, "--port", port, "--json",
                              "--patience", patience, *options], timeout=3600, check=False)
-        print(result.stdout, result.stderr)
-        summary = json.loads(result.stdout.splitlines()[-1])
+        *lines, last = result.stdout.splitlines()
+        print(*(line for line in lines if not line.startswith("passed")), result.stderr, sep="\n")
+        summary = json.loads(last)
         problems = [f"{name}\n{detail}" for verdict in ("failed", "unsupported")
                     for name, detail in summary[verdict].items()]
         if problems:

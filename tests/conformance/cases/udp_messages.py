@@ -5,8 +5,10 @@ import socket
 
 from harness import linux
 from harness.case import Case, Datagrams
-from harness.checks import (QUIET, controls, equal, fails, lasting, number, pattern, quiet,
-                            set_timeout, state, wait)
+from harness.checks import (MIB, QUIET, controls, equal, fails, lasting, number, pattern, quiet,
+                            set_option, set_timeout, state, wait)
+
+SO_RCVBUFFORCE = 33
 
 
 class _Sent(Datagrams):
@@ -50,7 +52,10 @@ class FirstDatagramsMayBeLargeAndMany(Case):
             sock.sendto(payload, address)
 
     def server(self):
-        sock = self.bound()
+        sock = self.udp()
+        # Reassembled from Ethernet's fragments, the first alone can fill the default buffer.
+        set_option(sock, SO_RCVBUFFORCE, MIB)
+        self.bound(sock)
         for payload in self.PAYLOADS:
             equal(sock.recv(65536), payload)
 

@@ -258,6 +258,14 @@ TEST_F(SwitchboardTest, OnlyBothOfItsOwnEndsCloseACircuit) {
     EXPECT_EQ(board.peer(a).counters.violations, 1U);
 }
 
+TEST_F(SwitchboardTest, AViolationCountsEvenIfItsLinkHasGone) {
+    const auto route = open(a, b);
+    say(a, make_status(CIRCUIT_MSG_LINK_FAILED, route.link));
+    say(b, make_status(CIRCUIT_MSG_CLOSED, route.id, ECONNRESET, CIRCUIT_STATUS_VIOLATION));
+    say(b, make_status(CIRCUIT_MSG_LINK_FAILED, route.link, ECONNRESET, CIRCUIT_STATUS_VIOLATION));
+    EXPECT_EQ(board.totals().violations, 2U);
+}
+
 TEST_F(SwitchboardTest, TheCircuitLimitBindsTheCallerAlone) {
     CircuitId last = 0;
     for (std::size_t count = 0; count < limits::circuits_per_vm; ++count) last = open(a, b).id;
