@@ -12,7 +12,7 @@ NEEDED = """
     nlohmann-json3-dev libmnl-dev libgtest-dev libgmock-dev librapidcheck-dev
     clang-format clang-tidy sparse flake8 shellcheck mypy python3-pytest
     qemu-system-x86 mmdebstrap debian-archive-keyring busybox-static cpio e2fsprogs kmod
-    xz-utils zstd
+    xz-utils zstd libelf1 pahole
 """.split()
 
 # The lab's name for each kernel, and the Debian package that follows its latest release.
@@ -33,15 +33,14 @@ def kernel_releases() -> dict[str, str]:
 def _missing() -> list[str]:
     listing = run("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n").decode()
     installed = set(re.findall(r"^installed (\S+)", listing, re.MULTILINE))
-    headers = [f"linux-headers-{release}" for release in kernel_releases().values()]
-    return [package for package in NEEDED + headers if package not in installed]
+    return [package for package in NEEDED if package not in installed]
 
 
 def install() -> None:
     if platform.freedesktop_os_release().get("VERSION_CODENAME") != "bookworm":
         raise LabError("the lab needs Debian 12: what is built here runs in a Debian 12 image")
     try:
-        if not _missing():
+        if kernel_releases() and not _missing():
             return
     except LabError:
         pass  # apt has no package lists yet.
@@ -49,6 +48,6 @@ def install() -> None:
     say("Some Debian packages are missing; updating apt's lists")
     run_as_root(*apt, "update")
     kernel_releases.cache_clear()
-    missing = _missing()
-    say(f"Installing {' '.join(missing)}")
-    run_as_root(*apt, "install", "--yes", "--no-install-recommends", *missing)
+    if missing := _missing():
+        say(f"Installing {' '.join(missing)}")
+        run_as_root(*apt, "install", "--yes", "--no-install-recommends", *missing)

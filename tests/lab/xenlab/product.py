@@ -4,6 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
+from . import headers
 from .host import run, say
 from .packages import kernel_releases
 from .paths import BUILD, LAB, PARTS, SOURCE
@@ -63,8 +64,8 @@ def kbuild(kernel: str, folder: Path) -> list[str]:
             link.parent.mkdir(parents=True, exist_ok=True)
             link.unlink(missing_ok=True)
             link.symlink_to(source)
-    headers = f"/usr/src/linux-headers-{kernel_releases()[kernel]}"
-    return ["make", "-s", f"-j{os.cpu_count()}", "-C", headers, f"M={folder}"]
+    tree = headers.ensure(kernel_releases()[kernel])
+    return ["make", "-s", f"-j{os.cpu_count()}", "-C", str(tree), f"M={folder}"]
 
 
 def build_module(kernel: str) -> Path:
