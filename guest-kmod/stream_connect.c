@@ -45,6 +45,8 @@ static struct stream *stream_dial(struct socket *sock, const struct route_choice
 	circuit->local.port = inet->inet_num;
 	circuit->remote = choice->remote;
 	circuit->loopback = choice->loopback;
+	/* TCP remembers even a shutdown() that it answered with ENOTCONN. */
+	stream_of(circuit)->shutdown = READ_ONCE(sk->sk_shutdown);
 	setup_call(circuit, stream_connect_timeout(sk));
 	WRITE_ONCE(sk->sk_err, 0);
 	sock->state = SS_CONNECTING;
@@ -64,6 +66,7 @@ static void stream_disconnect(struct stream *stream, struct socket *sock)
 		return;
 	stream_put(stream_detach(sock, true));
 	sock->state = SS_UNCONNECTED;
+	WRITE_ONCE(sk->sk_shutdown, 0);
 	if (inet_csk(sk)->icsk_bind_hash && sk->sk_state == TCP_CLOSE &&
 	    !(sk->sk_userlocks & SOCK_BINDPORT_LOCK))
 		inet_put_port(sk);

@@ -52,8 +52,10 @@ std::map<std::string, Fault> faults() {
          in_control_area([](auto& control) { control.from[CIRCUIT_OWNER].written = 1U << 20; })},
         {"read-position",
          in_control_area([](auto& control) { control.from[CIRCUIT_MAPPER].consumed = 1U << 30; })},
-        {"generation",
-         in_control_area([](auto& control) { control.from[CIRCUIT_OWNER].generation = 1; })},
+        {"generation", in_control_area([](auto& control) {
+             control.from[CIRCUIT_OWNER].generation = 1;  // A byte in a ring that nobody offered.
+             control.from[CIRCUIT_OWNER].written = 1;
+         })},
         {"nonce", once_accepted([](Peer& peer, circuit_msg_open open) {
              open.nonce++;
              peer.tell_callee(open);

@@ -19,7 +19,7 @@ from .wire import LabError
 CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt,+cx16,+rdrand,+pdpe1gb"
 # Room for dom0 and nine guests. The host provides only what is touched, so Xen must not scrub it.
 MEMORY_MIB = 6400
-XEN_OPTIONS = ("console=com1 dom0_mem=1280M,max:1280M bootscrub=off "
+XEN_OPTIONS = ("console=com1 conring_size=1M dom0_mem=1280M,max:1280M bootscrub=off "
                "sched_ratelimit_us=0 spec-ctrl=no xpti=false")
 # Level 5 puts warnings on the console, and keeps the slow chatter of a boot off it.
 # The emulated CPU cannot declare its TSC invariant, as hardware does. Unless told to use it anyway,
