@@ -22,6 +22,7 @@
 
 /* Each end of a control channel offers its features, and uses those that both have. */
 #define CIRCUIT_FEATURE_UDP (1U << 0)
+#define CIRCUIT_FEATURE_SHARES (1U << 1)
 
 #define CIRCUIT_PAGE_SIZE 4096U
 
@@ -170,6 +171,7 @@ enum circuit_message_type {
 	CIRCUIT_MSG_CLOSED = 6, /* circuit_msg_status, of a circuit */
 	CIRCUIT_MSG_USAGE = 7, /* circuit_msg_usage */
 	CIRCUIT_MSG_USAGE_END = 8, /* circuit_msg_status, with the request's id */
+	CIRCUIT_MSG_CLAIM = 9, /* circuit_msg_claim */
 
 	/* From the operator. */
 	CIRCUIT_MSG_WELCOME = 64, /* circuit_msg_hello */
@@ -182,6 +184,8 @@ enum circuit_message_type {
 	CIRCUIT_MSG_LINK_DOWN = 71, /* circuit_msg_status, of a link */
 	CIRCUIT_MSG_KILL = 72, /* circuit_msg_status, of a circuit */
 	CIRCUIT_MSG_USAGE_REQUEST = 73, /* circuit_msg_status, with any id */
+	CIRCUIT_MSG_SHARES = 74, /* circuit_msg_config, with struct circuit_shared_ports */
+	CIRCUIT_MSG_CLAIMED = 75, /* circuit_msg_claim */
 
 	/* Over a link. In each, the circuit's id follows the header. */
 	CIRCUIT_MSG_ACCEPT = 128, /* circuit_msg_answer */
@@ -239,6 +243,36 @@ struct circuit_msg_config {
 	__u32 reserved;
 };
 
+/* A bind needs the operator's consent, since another VM may have the port. */
+#define CIRCUIT_SHARE_CONTESTED (1U << 0)
+
+/* Ports of the guest that the outside can reach. */
+struct circuit_shared_ports {
+	__u16 first;
+	__u16 last;
+	__u8 protocol;
+	__u8 flags;
+	__u16 reserved;
+};
+
+#define CIRCUIT_SHARES_MAX 510U
+
+enum circuit_claim_state {
+	CIRCUIT_CLAIM_FREE = 0,
+	CIRCUIT_CLAIM_BOUND = 1, /* TCP, before listen(). */
+	CIRCUIT_CLAIM_SERVING = 2,
+};
+
+/* How the guest now uses a shared port, over all its sockets and both families. */
+struct circuit_msg_claim {
+	struct circuit_header header;
+	__u64 cookie; /* Unless it is zero, CLAIMED answers with it. */
+	__u16 port;
+	__u8 protocol;
+	__u8 state;
+	__u32 error; /* In CLAIMED. */
+};
+
 #define CIRCUIT_OPTION_KEEPALIVE (1U << 0)
 #define CIRCUIT_OPTION_NODELAY (1U << 1)
 
@@ -256,7 +290,7 @@ struct circuit_options {
 
 /* In ROUTE and INTRODUCE: the receiver provides the circuit's memory. */
 #define CIRCUIT_SETUP_OWNER (1U << 0)
-/* UDP: one circuit to the proxy for all outside peers of @source. @destination is the first. */
+/* UDP: one circuit with the proxy for all outside peers of the guest's endpoint. */
 #define CIRCUIT_SETUP_OUTSIDE (1U << 1)
 
 struct circuit_msg_setup {
@@ -350,6 +384,8 @@ CIRCUIT_ASSERT_SIZE(circuit_msg_hello, 24);
 CIRCUIT_ASSERT_SIZE(circuit_msg_status, 24);
 CIRCUIT_ASSERT_SIZE(circuit_setting, 24);
 CIRCUIT_ASSERT_SIZE(circuit_msg_config, 16);
+CIRCUIT_ASSERT_SIZE(circuit_shared_ports, 8);
+CIRCUIT_ASSERT_SIZE(circuit_msg_claim, 24);
 CIRCUIT_ASSERT_SIZE(circuit_options, 16);
 CIRCUIT_ASSERT_SIZE(circuit_msg_setup, 96);
 CIRCUIT_ASSERT_OFFSET(circuit_msg_setup, source, 32);
