@@ -43,6 +43,13 @@ static inline struct circuit_endpoint endpoint_from_ipv4(__be32 address, __be16 
 	return endpoint_from_ipv6(&mapped, port);
 }
 
+/* The address that @sk is bound to, or is about to be. */
+static inline struct circuit_endpoint endpoint_bound_to(const struct sock *sk, u16 port)
+{
+	return sk->sk_family == AF_INET6 ? endpoint_from_ipv6(&sk->sk_v6_rcv_saddr, htons(port))
+					 : endpoint_from_ipv4(sk->sk_rcv_saddr, htons(port));
+}
+
 static inline bool endpoint_equal(const struct circuit_endpoint *a,
 				  const struct circuit_endpoint *b)
 {

@@ -41,7 +41,7 @@ void config_replace(const struct circuit_setting *settings, unsigned int count)
 	netdev_announce_change();
 }
 
-bool config_in_vm_range(const struct circuit_endpoint *endpoint)
+static bool config_covers(enum circuit_setting_kind kind, const struct circuit_endpoint *endpoint)
 {
 	const struct in6_addr address = endpoint_ipv6(endpoint);
 	const struct config *config;
@@ -53,12 +53,22 @@ bool config_in_vm_range(const struct circuit_endpoint *endpoint)
 	for (i = 0; config && i < config->count && !found; i++) {
 		const struct circuit_setting *setting = &config->settings[i];
 		const struct in6_addr prefix = setting_address(setting);
+		const u8 bits = kind == CIRCUIT_SETTING_ADDRESS ? 128 : setting->prefix_length;
 
-		found = setting->kind == CIRCUIT_SETTING_VM_RANGE &&
-			ipv6_prefix_equal(&address, &prefix, setting->prefix_length);
+		found = setting->kind == kind && ipv6_prefix_equal(&address, &prefix, bits);
 	}
 	rcu_read_unlock();
 	return found;
+}
+
+bool config_in_vm_range(const struct circuit_endpoint *endpoint)
+{
+	return config_covers(CIRCUIT_SETTING_VM_RANGE, endpoint);
+}
+
+bool config_is_our_address(const struct circuit_endpoint *endpoint)
+{
+	return config_covers(CIRCUIT_SETTING_ADDRESS, endpoint);
 }
 
 static void setting_show(struct seq_file *file, const struct circuit_setting *setting)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "control.h"
 #include "circuit.h"
+#include "claim.h"
 #include "config.h"
 #include "link.h"
 #include "main.h"
@@ -91,7 +92,7 @@ static void control_open(void)
 	const struct circuit_msg_hello hello = {
 		.header = MESSAGE_HEADER(HELLO, hello),
 		.version = CIRCUIT_ABI_VERSION,
-		.features = CIRCUIT_FEATURE_UDP,
+		.features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES,
 	};
 	int error;
 
@@ -116,6 +117,8 @@ static void control_on_welcome(const struct circuit_msg_hello *welcome)
 		return;
 	}
 	link_drop_introduced();
+	if (!(welcome->features & CIRCUIT_FEATURE_SHARES))
+		claim_on_shares(NULL, 0);
 	mutex_lock(&control_mutex);
 	welcomed = true;
 	mutex_unlock(&control_mutex);
@@ -131,6 +134,13 @@ static bool control_dispatch(const union circuit_message *message)
 	case CIRCUIT_MSG_CONFIG:
 		config_replace((const struct circuit_setting *)(&message->config + 1),
 			       message->config.count);
+		return true;
+	case CIRCUIT_MSG_SHARES:
+		claim_on_shares((const struct circuit_shared_ports *)(&message->config + 1),
+				message->config.count);
+		return true;
+	case CIRCUIT_MSG_CLAIMED:
+		claim_on_claimed(&message->claim);
 		return true;
 	case CIRCUIT_MSG_REJECT:
 		setup_on_reject(&message->status);

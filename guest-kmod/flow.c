@@ -258,7 +258,9 @@ int flow_offer(struct circuit *circuit)
 		stat_limit_reached("UDP flows from one peer");
 		return -ENOBUFS;
 	}
-	flow->key = (struct flow_key){circuit->local, circuit->remote};
+	flow->key.local = circuit->local;
+	if (!circuit->outside)
+		flow->key.remote = circuit->remote;
 	setup_accept(circuit);
 	circuit_get(circuit);
 	spin_lock_bh(&flows_lock);

@@ -8,6 +8,8 @@
 #include <linux/module.h>
 #include <net/sock.h>
 
+#include "address.h"
+#include "claim.h"
 #include "flow.h"
 #include "hook.h"
 #include "main.h"
@@ -21,11 +23,12 @@ struct family {
 	int (*tcp_init)(struct sock *sk);
 	struct proto watched_tcp;
 	int (*mptcp_init)(struct sock *sk);
+	int (*udp_get_port)(struct sock *sk, unsigned short port);
 	void (*udp_unhash)(struct sock *sk);
 };
 
 static struct family ipv4, ipv6;
-/* Tasks inside the one replacement that can sleep, and so outlast a grace period. */
+/* Tasks inside the replacements that can sleep, and so outlast a grace period. */
 static atomic_t sleepers;
 
 static struct family *family_of(int family)
@@ -82,9 +85,29 @@ static int hook_mptcp_init(struct sock *sk)
 	return error;
 }
 
+/* The socket is locked, and already has the address that it is binding to. */
+static int hook_udp_get_port(struct sock *sk, unsigned short port)
+{
+	const struct circuit_endpoint local = endpoint_bound_to(sk, port);
+	struct claim *claim;
+	int error;
+
+	atomic_inc(&sleepers);
+	claim = hook_wants(sk) ? claim_bind(sk, &local) : NULL;
+	error = PTR_ERR_OR_ZERO(claim);
+	if (!error) {
+		error = family_of(sk->sk_family)->udp_get_port(sk, port);
+		if (error)
+			claim_withdraw(claim);
+	}
+	atomic_dec(&sleepers);
+	return error;
+}
+
 static void hook_udp_unhash(struct sock *sk)
 {
 	family_of(sk->sk_family)->udp_unhash(sk);
+	claim_socket_gone(sk);
 	flow_socket_gone(sk);
 }
 
@@ -127,8 +150,10 @@ static bool hook_install(int number)
 	HOOK_REPLACE(family->tcp->init, family->tcp_init, hook_tcp_init);
 	if (family->mptcp)
 		HOOK_REPLACE(family->mptcp->init, family->mptcp_init, hook_mptcp_init);
-	if (family->udp)
+	if (family->udp) {
 		HOOK_REPLACE(family->udp->unhash, family->udp_unhash, hook_udp_unhash);
+		HOOK_REPLACE(family->udp->get_port, family->udp_get_port, hook_udp_get_port);
+	}
 	return true;
 }
 
@@ -138,8 +163,10 @@ static void hook_restore(const struct family *family)
 		WRITE_ONCE(family->tcp->init, family->tcp_init);
 	if (family->mptcp)
 		WRITE_ONCE(family->mptcp->init, family->mptcp_init);
-	if (family->udp)
+	if (family->udp) {
+		WRITE_ONCE(family->udp->get_port, family->udp_get_port);
 		WRITE_ONCE(family->udp->unhash, family->udp_unhash);
+	}
 }
 
 int hook_init(void)

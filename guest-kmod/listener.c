@@ -5,6 +5,7 @@
 #include <net/transp_v6.h>
 
 #include "address.h"
+#include "claim.h"
 #include "compat.h"
 #include "hook.h"
 #include "listener.h"
@@ -96,6 +97,7 @@ int listener_listen(struct socket *sock, int backlog)
 		INIT_LIST_HEAD(&fresh->waiting);
 		hash_add(listeners, &fresh->node, (unsigned long)sock->sk);
 		fresh = NULL;
+		claim_listening(sock->sk);
 	}
 	spin_unlock_bh(&listeners_lock);
 	kfree(fresh);
@@ -116,8 +118,10 @@ void listener_stop(struct sock *sk)
 
 	spin_lock_bh(&listeners_lock);
 	listener = listener_find(sk);
-	if (listener)
+	if (listener) {
 		hash_del(&listener->node);
+		claim_not_listening(sk);
+	}
 	spin_unlock_bh(&listeners_lock);
 	if (!listener)
 		return;

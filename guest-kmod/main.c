@@ -6,6 +6,7 @@
 #include <xen/xen.h>
 
 #include "area.h"
+#include "claim.h"
 #include "config.h"
 #include "control.h"
 #include "filter.h"
@@ -111,6 +112,7 @@ static void __exit circuit_module_exit(void)
 	filter_exit();
 	drain();
 	control_stop();
+	claim_exit();
 	netdev_stop();
 	do {
 		setup_fail_calls();

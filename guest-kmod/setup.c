@@ -220,6 +220,7 @@ void setup_on_introduce(const struct circuit_msg_setup *introduce)
 		circuit->remote = introduce->source;
 		circuit->cookie = introduce->cookie;
 		circuit->loopback = link->local;
+		circuit->outside = !tcp && link->to_proxy;
 		circuit->deadline = jiffies + SETUP_CALLEE_PATIENCE;
 	}
 	if (!circuit || setup_join_link(circuit, link, introduce)) {

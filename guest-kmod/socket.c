@@ -2,6 +2,8 @@
 #include <linux/module.h>
 #include <net/tcp.h>
 
+#include "address.h"
+#include "claim.h"
 #include "compat.h"
 #include "hook.h"
 #include "listener.h"
@@ -29,13 +31,47 @@ static int socket_release(struct socket *sock)
 	if (sock->sk) {
 		stream_release(sock);
 		listener_stop(sock->sk);
+		claim_socket_gone(sock->sk);
 	}
 	return hook_native(sock)->release(sock);
 }
 
+/* Gives port 0 for a bind that the native stack is going to refuse. */
+static struct circuit_endpoint socket_bind_target(struct sock *sk, const struct sockaddr *address,
+						  int length)
+{
+	const struct sockaddr_in6 *ipv6 = (const struct sockaddr_in6 *)address;
+	const struct sockaddr_in *ipv4 = (const struct sockaddr_in *)address;
+	struct circuit_endpoint target = {};
+
+	if (sk->sk_family == AF_INET && length >= (int)sizeof(*ipv4))
+		target = endpoint_from_ipv4(ipv4->sin_addr.s_addr, ipv4->sin_port);
+	else if (sk->sk_family == AF_INET6 && length >= SIN6_LEN_RFC2133)
+		target = endpoint_from_ipv6(&ipv6->sin6_addr, ipv6->sin6_port);
+	if (inet_sk(sk)->inet_num ||
+	    (target.port && inet_port_requires_bind_service(sock_net(sk), target.port) &&
+	     !ns_capable_noaudit(sock_net(sk)->user_ns, CAP_NET_BIND_SERVICE)))
+		target.port = 0;
+	return target;
+}
+
+static int socket_bind_native(struct socket *sock, struct sockaddr *address, int length)
+{
+	const struct circuit_endpoint target = socket_bind_target(sock->sk, address, length);
+	struct claim *claim = claim_bind(sock->sk, &target);
+	int error;
+
+	if (IS_ERR(claim))
+		return PTR_ERR(claim);
+	error = hook_native(sock)->bind(sock, address, length);
+	if (error)
+		claim_withdraw(claim);
+	return error;
+}
+
 static int socket_bind(struct socket *sock, struct sockaddr *address, int length)
 {
-	return SOCKET_DISPATCH(sock, -EINVAL, native->bind(sock, address, length));
+	return SOCKET_DISPATCH(sock, -EINVAL, socket_bind_native(sock, address, length));
 }
 
 /* Both shutdown() and a connect() to AF_UNSPEC can end listening. */

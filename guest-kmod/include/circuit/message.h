@@ -12,6 +12,7 @@ union circuit_message {
 	struct circuit_msg_hello hello;
 	struct circuit_msg_status status;
 	struct circuit_msg_config config;
+	struct circuit_msg_claim claim;
 	struct circuit_msg_setup setup;
 	struct circuit_msg_link link;
 	struct circuit_msg_usage usage;
@@ -49,7 +50,11 @@ static inline __u32 circuit_message_least_length(__u16 type)
 	case CIRCUIT_MSG_USAGE:
 		return sizeof(struct circuit_msg_usage);
 	case CIRCUIT_MSG_CONFIG:
+	case CIRCUIT_MSG_SHARES:
 		return sizeof(struct circuit_msg_config);
+	case CIRCUIT_MSG_CLAIM:
+	case CIRCUIT_MSG_CLAIMED:
+		return sizeof(struct circuit_msg_claim);
 	case CIRCUIT_MSG_ACCEPT:
 	case CIRCUIT_MSG_REFUSE:
 		return sizeof(struct circuit_msg_answer);
@@ -91,6 +96,9 @@ static inline bool circuit_body_valid(const union circuit_message *message)
 	case CIRCUIT_MSG_CONFIG:
 		return message->config.count <=
 		       (length - sizeof(message->config)) / sizeof(struct circuit_setting);
+	case CIRCUIT_MSG_SHARES:
+		return message->config.count <=
+		       (length - sizeof(message->config)) / sizeof(struct circuit_shared_ports);
 	case CIRCUIT_MSG_ACCEPT:
 		return circuit_bell_valid(message->answer.bell);
 	case CIRCUIT_MSG_OPEN:
