@@ -5,6 +5,7 @@ pkg_check_modules(XEN_DATA REQUIRED IMPORTED_TARGET xengnttab xenevtchn)
 add_library(circuit_daemon STATIC
   common/channel.cpp
   common/daemon.cpp
+  common/dns_answer.cpp
   common/event_loop.cpp
   common/log.cpp
   common/message.cpp

@@ -8,7 +8,7 @@
 namespace circuit {
 namespace {
 
-// Zero for any other type.
+// Zero for a type that has no one length.
 std::size_t proxy_message_length(std::uint16_t type) {
     switch (type) {
         case msg_flow_query:
@@ -17,18 +17,54 @@ std::size_t proxy_message_length(std::uint16_t type) {
         case msg_datagrams_dropped:
             return sizeof(circuit_msg_usage);
         case msg_flows_stale:
+        case msg_port_result:
+        case msg_port_close:
+        case msg_call_abandoned:
+        case msg_table_commit:
+        case msg_table_result:
             return sizeof(circuit_msg_status);
+        case msg_link_facts:
+            return sizeof(LinkFacts);
+        case msg_port_open:
+            return sizeof(PortMessage);
+        case msg_dns_noted:
+            return sizeof(DnsNoted);
         default:
             return 0;
     }
+}
+
+// Zero for a type that is no list.
+std::size_t item_length(std::uint16_t type) {
+    switch (type) {
+        case msg_table_vms:
+            return sizeof(TableVm);
+        case msg_table_ports:
+            return sizeof(TablePorts);
+        case msg_table_sources:
+            return sizeof(TableRange);
+        case msg_table_rules:
+            return sizeof(TableRule);
+        case msg_table_counters:
+            return sizeof(TableCounter);
+        default:
+            return 0;
+    }
+}
+
+bool is_proxy_header(const circuit_header& untrusted_header) {
+    const std::size_t length = untrusted_header.length;
+    if (untrusted_header.type == msg_dns_answer || item_length(untrusted_header.type) != 0) {
+        return length >= sizeof(ListMessage) && length <= CIRCUIT_MESSAGE_MAX && length % 8 == 0;
+    }
+    return length != 0 && length == proxy_message_length(untrusted_header.type);
 }
 
 }  // namespace
 
 Result<> check_header(const circuit_header& untrusted_header, Dialect dialect) {
     if (circuit_header_valid(&untrusted_header)) return {};
-    const std::size_t length = proxy_message_length(untrusted_header.type);
-    if (dialect == Dialect::proxy && length != 0 && length == untrusted_header.length) return {};
+    if (dialect == Dialect::proxy && is_proxy_header(untrusted_header)) return {};
     return violation("a message has an unknown type or a wrong length");
 }
 
@@ -44,7 +80,13 @@ Result<Message> Message::check(Bytes untrusted_bytes, Dialect dialect) {
         return violation("a message is cut short");
     }
     if (!circuit_body_valid(&untrusted)) return violation("a message has a field out of range");
-    return Message(untrusted_bytes);
+    const Message message(untrusted_bytes);
+    const std::size_t item = item_length(message.type());
+    if (item != 0 &&
+        untrusted_bytes.size() != sizeof(ListMessage) + item * message.as<ListMessage>().count) {
+        return violation("a list has a wrong length");
+    }
+    return message;
 }
 
 }  // namespace circuit
