@@ -4,6 +4,8 @@
 
 #include <cstddef>
 #include <memory>
+#include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <unordered_set>
@@ -13,6 +15,8 @@
 
 #include "circuit/policy/address.hpp"
 #include "circuit/policy/flow.hpp"
+#include "circuit/policy/rule.hpp"
+#include "circuit/policy/share.hpp"
 
 namespace circuit::policy {
 
@@ -20,12 +24,45 @@ struct Model;
 
 using AddressSet = std::unordered_set<Address>;
 
+// What is absent has no limit from the policy.
+struct VmLimits {
+    std::optional<std::uint32_t> circuits;   // open at once
+    std::optional<RateLimit> connects;       // new circuits
+    std::optional<std::uint64_t> bandwidth;  // bytes a second through the proxy; at least 1
+
+    friend bool operator==(const VmLimits&, const VmLimits&) = default;
+};
+
 // The [vm.*] tables that match one name, merged.
 struct VmSettings {
     std::vector<Address> addresses;  // those that the policy fixes; see Policy::assign_addresses
     std::vector<std::string> tags;   // sorted
     std::vector<Prefix> routes;      // 0.0.0.0/0 and ::/0 unless the policy says otherwise
     std::vector<Address> dns;        // empty: use the resolvers of the proxy's machine
+    std::string uplink = "dom0";     // with any other, decide() rejects all but the forward hook
+    VmLimits limits;
+};
+
+// What one rule made of a flow.
+struct Step {
+    enum class Outcome : std::uint8_t {
+        matched,
+        expired,
+        other_protocol,
+        other_port,
+        other_source,
+        other_destination,
+        destination_closed,  // it accepts, but does not name the host or the link-local address
+        over_limit,
+    };
+    RuleIndex rule = 0;
+    unsigned depth = 0;  // how many jumps led here
+    Outcome outcome = Outcome::matched;
+};
+
+struct Trace {
+    Decision decision;
+    std::vector<Step> steps;  // every rule up to the one that decided
 };
 
 // Immutable and cheap to copy. Every answer depends on the arguments alone.
@@ -53,7 +90,44 @@ class Policy {
 
     // Use Hook::forward if a running VM holds the destination address, else Hook::output. Output
     // to an address in the VM ranges is rejected, so traffic for a stopped VM never leaves.
-    [[nodiscard]] Decision decide(const Flow& flow, const Environment& environment) const;
+    [[nodiscard]] Decision decide(const Flow& flow, const Environment& environment,
+                                  const Moment& moment = {}) const;
+
+    // For a flow that is open already, or that nftables has let in. It takes no token, and accepts
+    // if decide() would with some state of the buckets.
+    [[nodiscard]] Decision decide_again(const Flow& flow, const Environment& environment,
+                                        const Moment& moment) const;
+
+    // decide(), rule by rule and slowly. explain.hpp puts it into words.
+    [[nodiscard]] Trace trace(const Flow& flow, const Environment& environment,
+                              const Moment& moment) const;
+
+    // The first `expires` of any rule that is later than `after`.
+    [[nodiscard]] std::optional<Time> next_expiry(Time after) const;
+
+    // Whether a DNS answer for `name` could change a decision, and so is worth remembering.
+    [[nodiscard]] bool wants_name(std::string_view name) const;
+    // Whether wants_name() holds for any name.
+    [[nodiscard]] bool uses_names() const;
+
+    // The input hook for one VM as a flat list, in which the first step with a verdict decides.
+    // For each protocol, and each family in `addresses`, it ends with a step that matches all. It
+    // holds until next_expiry(now).
+    [[nodiscard]] std::vector<InputRule> input_rules(std::string_view vm,
+                                                     std::span<const Address> addresses,
+                                                     Time now) const;
+
+    // These four are in the order written, and live as long as any copy of this policy.
+    [[nodiscard]] const std::vector<RuleInfo>& rules() const;
+    [[nodiscard]] const std::vector<ChainInfo>& chains() const;
+    [[nodiscard]] const std::vector<SetInfo>& sets() const;
+    [[nodiscard]] const std::vector<Share>& shares() const;
+
+    // Whether the share's `vms` has `vm`. The bind hook has a say too.
+    [[nodiscard]] bool share_admits(const Share& share, std::string_view vm) const;
+
+    // The VMs that have a table of their own, sorted.
+    [[nodiscard]] std::vector<std::string> vm_names() const;
 
     [[nodiscard]] std::size_t rule_count() const;
 

@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The policy commands that read a file and need no operator.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "circuit/policy/explain.hpp"
+#include "commands.hpp"
+#include "json.hpp"
+
+namespace circuit::cli {
+
+[[nodiscard]] Exit check_policy(const std::string& file, const Options& options);
+
+// Loads `file` as "policy check" does. If it is not valid, prints the errors.
+[[nodiscard]] std::optional<policy::Policy> load_or_complain(const std::string& file);
+
+// "policy explain --file". Any verdict is Exit::done.
+[[nodiscard]] Exit explain_policy_file(const std::string& file, const policy::Question& question,
+                                       const Options& options);
+
+// Prints what policy::explanation_json() made, here or in the operator, as text or as JSON.
+// Throws Json::exception if it has another shape.
+void print_explanation(const Json& explanation, const Options& options);
+
+}  // namespace circuit::cli
