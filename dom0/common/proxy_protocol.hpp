@@ -101,8 +101,8 @@ struct TransportSetup {
 // msg_port_open binds a host port, and msg_port_result answers each one in order. After an error
 // the port is closed. The same id again changes `port_serving`, `holder`, `guest_port` and `mark`;
 // the other fields must stay. msg_port_close has no answer. It resets the clients that have no
-// ROUTE yet and leaves TCP circuits alone. The proxy itself closes a UDP port's circuits, with
-// CLOSED, when the port is closed, stops serving or changes its holder.
+// ROUTE yet and leaves TCP circuits alone. When a UDP port is closed, stops serving or changes its
+// holder, the proxy ends the circuits that it called for it, with CLOSED.
 
 inline constexpr std::uint8_t port_every_address = 1U << 0;  // of both families
 // Without this the port is only reserved: TCP clients are refused, and datagrams dropped.
@@ -135,9 +135,13 @@ struct PortMessage {
 //    proxy reports CLOSED as usual, keeps the client, and starts again at step 1 with a new cookie
 //    and that VM added to `tried`. The operator picks another VM, or rejects.
 //
+// No message tells a guest that is both callee and owner the proxy's bell. So for such a circuit
+// the guest rings the number of its own bell, the one in its ACCEPT.
+//
 // For UDP the proxy calls, with CIRCUIT_SETUP_OUTSIDE, when a datagram arrives and the holder has
-// no circuit from `guest_port`. The operator admits that without a verdict, since each peer gets
-// its own. A UDP call is not passed on: if it fails, datagrams are dropped for a second.
+// no circuit of that family from `guest_port`. So `destination` in ROUTE must be of the client's
+// family. The operator admits the call without a verdict, since each peer gets its own. A UDP call
+// is not passed on: if it fails, datagrams are dropped for a second.
 
 inline constexpr std::size_t call_attempts = 16;
 
@@ -152,8 +156,8 @@ struct CallMessage {
 // The proxy asks about each new peer of a UDP circuit, and the operator sends the same message back
 // with the verdict. A peer that was accepted in one direction may be answered in the other. A
 // circuit that a port's holder calls from `guest_port` uses that port's socket and may get its
-// clients, so any circuit with CIRCUIT_SETUP_OUTSIDE may ask in both directions. At most 64
-// questions about new peers are open for each direction of a circuit.
+// clients, so any circuit with CIRCUIT_SETUP_OUTSIDE may ask in both directions. limits.hpp of the
+// proxy bounds the questions that are open, and the rate of the inbound ones.
 
 enum class FlowVerdict : std::uint32_t { accept, reject, drop };
 
