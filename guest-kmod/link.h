@@ -54,8 +54,6 @@ struct link {
 	struct xarray circuits_by_id;
 	struct xarray circuits_by_bell;
 	atomic_t incoming_flows;
-	atomic_long_t send_queue_memory;
-	atomic_long_t receive_queue_memory;
 };
 
 /* ---- In the dispatch workqueue ---- */

@@ -31,10 +31,24 @@ void queue_set_share(struct queue *queue, atomic_long_t *share)
 	queue->share = share;
 }
 
+static unsigned long queue_budget(void)
+{
+	return totalram_pages() / QUEUE_MEMORY_DIVISOR * PAGE_SIZE;
+}
+
+static unsigned long queue_demand(const struct queue *queue, size_t more)
+{
+	return atomic_long_read(queue->total) + atomic_long_read(queue->share) + 2 * more;
+}
+
 bool queue_affords(const struct queue *queue, size_t more)
 {
-	return atomic_long_read(queue->total) + atomic_long_read(queue->share) + 2 * more <=
-	       totalram_pages() / QUEUE_MEMORY_DIVISOR * PAGE_SIZE;
+	return queue_demand(queue, more) <= queue_budget();
+}
+
+bool queue_affords_with_reserve(const struct queue *queue, size_t more)
+{
+	return queue_demand(queue, more) <= queue_budget() / 2 * 3;
 }
 
 static void queue_charge(struct queue *queue, long memory)

@@ -19,6 +19,7 @@ void queue_init(struct queue *queue, atomic_long_t *total);
 void queue_set_share(struct queue *queue, atomic_long_t *share);
 /* Whether, with @more, its peer's queues would still leave as much free as they take. */
 bool queue_affords(const struct queue *queue, size_t more);
+bool queue_affords_with_reserve(const struct queue *queue, size_t more);
 /* Returns how much it took, or -ENOMEM or -EFAULT if nothing. */
 ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, gfp_t gfp);
 size_t queue_peek(const struct queue *queue, size_t offset, struct iov_iter *to, size_t length);

@@ -8,6 +8,14 @@
 
 #define TRANSFER_LEAST_BUFFER (6U << 10)
 
+/*
+ * What each peer has in our queues. It outlasts links, which a peer can renew at will. Xen hands
+ * out domain ids in turn, so two live domains rarely share a slot.
+ */
+static struct queue_share {
+	atomic_long_t send, receive;
+} queue_shares[1024];
+
 static bool transfer_attached(const struct circuit *circuit)
 {
 	return circuit->state == CIRCUIT_OPEN;
@@ -35,6 +43,7 @@ struct circuit_buffer transfer_buffer(const struct circuit *circuit,
 
 void transfer_attach(struct circuit *circuit, struct area *base)
 {
+	struct queue_share *share = &queue_shares[circuit->link->domain % ARRAY_SIZE(queue_shares)];
 	struct circuit_control *control = transfer_control(base);
 
 	circuit->base = base;
@@ -43,8 +52,8 @@ void transfer_attach(struct circuit *circuit, struct area *base)
 	circuit->rx.ring.shared = &control->from[!circuit->side];
 	circuit->rx.ring.buffer = transfer_buffer(circuit, &circuit->rx, NULL);
 	spin_lock_bh(&circuit->lock);
-	queue_set_share(&circuit->tx.queue, &circuit->link->send_queue_memory);
-	queue_set_share(&circuit->rx.queue, &circuit->link->receive_queue_memory);
+	queue_set_share(&circuit->tx.queue, &share->send);
+	queue_set_share(&circuit->rx.queue, &share->receive);
 	spin_unlock_bh(&circuit->lock);
 	circuit_set_state(circuit, CIRCUIT_OPEN);
 	transfer_await_data(circuit);
@@ -336,8 +345,6 @@ static bool transfer_gather_some(struct circuit *circuit, u32 length, gfp_t gfp)
 	struct circuit_half *rx = &circuit->rx;
 	u32 done = 0;
 
-	if (!queue_affords(&rx->queue, length))
-		return !length;
 	while (done < length) {
 		u32 run = length - done;
 		struct kvec vector = {
@@ -358,7 +365,21 @@ static bool transfer_gather_some(struct circuit *circuit, u32 length, gfp_t gfp)
 
 bool transfer_gather(struct circuit *circuit, gfp_t gfp)
 {
-	return transfer_gather_some(circuit, transfer_ring_readable(circuit), gfp);
+	const u32 length = transfer_ring_readable(circuit);
+
+	if (!queue_affords(&circuit->rx.queue, length))
+		return !length;
+	return transfer_gather_some(circuit, length, gfp);
+}
+
+/* The ring is about to go, so the reserve is worth using. */
+static bool transfer_rescue(struct circuit *circuit)
+{
+	const u32 length = transfer_ring_readable(circuit);
+
+	if (!queue_affords_with_reserve(&circuit->rx.queue, length))
+		return !length;
+	return transfer_gather_some(circuit, length, GFP_KERNEL);
 }
 
 void transfer_await_data(struct circuit *circuit)
@@ -410,7 +431,7 @@ int transfer_let_go(struct circuit *circuit, int error)
 	/* The flag first: it is only as good as the bytes that we find after it. */
 	bool finished = circuit_ring_finished(&circuit->rx.ring);
 
-	if (stream && !READ_ONCE(circuit->orphan) && !transfer_gather(circuit, GFP_KERNEL))
+	if (stream && !READ_ONCE(circuit->orphan) && !transfer_rescue(circuit))
 		finished = false;
 	spin_lock_bh(&circuit->lock);
 	if (!stream)
