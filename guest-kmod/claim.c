@@ -147,7 +147,10 @@ static bool claim_reachable(const struct circuit_endpoint *local)
 {
 	const struct in6_addr address = endpoint_ipv6(local);
 
-	return ipv6_addr_any(&address) || ipv6_addr_v4mapped_any(&address) ||
+	if (ipv6_addr_loopback(&address) || ipv6_addr_v4mapped_loopback(&address))
+		return false;
+	/* With IP_FREEBIND a server can bind before the operator has given us its address. */
+	return ipv6_addr_any(&address) || ipv6_addr_v4mapped_any(&address) || !config_arrived() ||
 	       config_is_our_address(local);
 }
 
@@ -162,7 +165,8 @@ struct claim *claim_bind(const struct sock *sk, const struct circuit_endpoint *l
 		return NULL;
 	spin_lock_bh(&claims_lock);
 	claim = claim_add(sk, local->port);
-	ask = test_bit(key, contested);
+	/* A BPF program that binds cannot wait. */
+	ask = test_bit(key, contested) && !rcu_preempt_depth();
 	if (claim && !ask)
 		claim_changed(claim);
 	spin_unlock_bh(&claims_lock);

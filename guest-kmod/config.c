@@ -66,6 +66,11 @@ bool config_in_vm_range(const struct circuit_endpoint *endpoint)
 	return config_covers(CIRCUIT_SETTING_VM_RANGE, endpoint);
 }
 
+bool config_arrived(void)
+{
+	return rcu_access_pointer(current_config);
+}
+
 bool config_is_our_address(const struct circuit_endpoint *endpoint)
 {
 	return config_covers(CIRCUIT_SETTING_ADDRESS, endpoint);

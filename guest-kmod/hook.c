@@ -24,6 +24,7 @@ struct family {
 	struct proto watched_tcp;
 	int (*mptcp_init)(struct sock *sk);
 	int (*udp_get_port)(struct sock *sk, unsigned short port);
+	void (*udp_put_port)(struct sock *sk);
 	void (*udp_unhash)(struct sock *sk);
 };
 
@@ -104,6 +105,12 @@ static int hook_udp_get_port(struct sock *sk, unsigned short port)
 	return error;
 }
 
+static void hook_udp_put_port(struct sock *sk)
+{
+	family_of(sk->sk_family)->udp_put_port(sk);
+	claim_socket_gone(sk);
+}
+
 static void hook_udp_unhash(struct sock *sk)
 {
 	family_of(sk->sk_family)->udp_unhash(sk);
@@ -152,6 +159,7 @@ static bool hook_install(int number)
 		HOOK_REPLACE(family->mptcp->init, family->mptcp_init, hook_mptcp_init);
 	if (family->udp) {
 		HOOK_REPLACE(family->udp->unhash, family->udp_unhash, hook_udp_unhash);
+		HOOK_REPLACE(family->udp->put_port, family->udp_put_port, hook_udp_put_port);
 		HOOK_REPLACE(family->udp->get_port, family->udp_get_port, hook_udp_get_port);
 	}
 	return true;
@@ -165,6 +173,7 @@ static void hook_restore(const struct family *family)
 		WRITE_ONCE(family->mptcp->init, family->mptcp_init);
 	if (family->udp) {
 		WRITE_ONCE(family->udp->get_port, family->udp_get_port);
+		WRITE_ONCE(family->udp->put_port, family->udp_put_port);
 		WRITE_ONCE(family->udp->unhash, family->udp_unhash);
 	}
 }
