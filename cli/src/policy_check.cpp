@@ -5,8 +5,7 @@
 #include <fmt/core.h>
 
 #include "circuit/policy/load.hpp"
-#include "commands.hpp"
-#include "json.hpp"
+#include "policy_offline.hpp"
 #include "terminal.hpp"
 #include "units.hpp"
 
@@ -48,13 +47,17 @@ void print_json(const LoadResult& result) {
                                {"warnings", to_json(result.warnings)}}));
 }
 
-void print_text(const LoadResult& result) {
-    const Painter paint_error(stderr);
-    if (!result.policy) {
-        for (const auto& error : result.policy.error()) {
-            print(stderr, paint_error(error.to_string(), Style::bad) + '\n');
-        }
+void print_errors(const LoadResult& result) {
+    if (result.policy) return;
+    const Painter paint(stderr);
+    for (const auto& error : result.policy.error()) {
+        print(stderr, paint(error.to_string(), Style::bad) + '\n');
     }
+}
+
+void print_text(const LoadResult& result) {
+    print_errors(result);
+    const Painter paint_error(stderr);
     for (auto warning : result.warnings) {
         warning.message.insert(0, "warning: ");
         print(stderr, paint_error(warning.to_string(), Style::warning) + '\n');
@@ -70,8 +73,15 @@ void print_text(const LoadResult& result) {
 
 }  // namespace
 
-Exit check_policy(const std::string& file, const Options& options) {
+std::optional<policy::Policy> load_or_complain(const std::string& file) {
     const auto result = policy::load(main_file_of(file));
+    print_errors(result);
+    return result.policy ? std::optional(*result.policy) : std::nullopt;
+}
+
+Exit check_policy(const std::string& file, const Options& options) {
+    const auto now = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
+    const auto result = policy::load(main_file_of(file), now);
     if (options.json) {
         print_json(result);
     } else {

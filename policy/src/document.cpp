@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <sstream>
 
 #include <toml++/toml.h>
 
@@ -38,8 +39,16 @@ Node convert(const toml::node& source, std::uint32_t file) {
         node.text = std::to_string(integer->get());
     } else if (source.is_floating_point()) {
         node.kind = Node::Kind::fraction;
+    } else if (const auto* boolean = source.as_boolean()) {
+        node.kind = Node::Kind::boolean;
+        node.text = boolean->get() ? "true" : "false";
     } else {
-        node.kind = source.is_boolean() ? Node::Kind::boolean : Node::Kind::time;
+        node.kind = Node::Kind::time;
+        std::ostringstream text;
+        if (const auto* moment = source.as_date_time()) text << moment->get();
+        if (const auto* date = source.as_date()) text << date->get();
+        if (const auto* time = source.as_time()) text << time->get();
+        node.text = text.str();
     }
     return node;
 }
@@ -63,6 +72,9 @@ std::string_view hint_for(std::string_view line) {
         return bare_pattern ? R"(; a pattern needs quotation marks, as in [vm."web*"])" : "";
     }
     const auto value = trim(line.substr(equals + 1));
+    const auto key = fold(line.substr(0, equals));
+    if (key == "expires") return "; write a time as 2031-05-04T18:00:00Z";
+    if (key == "log" || key == "start_on_demand") return "; write true or false, in lower case";
     const bool bare_text = value.find_first_of("\"'") == std::string_view::npos &&
                            value.find_first_not_of("0123456789[], ") != std::string_view::npos;
     return bare_text ? "; words, addresses and ranges need quotation marks" : "";
@@ -84,6 +96,25 @@ std::optional<Node> parse_document(std::string_view text, std::uint32_t file, Re
         std::string message(error.description());
         message += hint_for(line_of(text, position.line));
         report.error(position, message);
+        return std::nullopt;
+    }
+}
+
+std::optional<Time> parse_time(std::string_view text) {
+    // Nothing else may reach the parser, which check_shape() does not guard here.
+    if (text.find_first_not_of("0123456789-+:. TZtz") != std::string_view::npos)
+        return std::nullopt;
+    try {
+        const auto moment = toml::parse("t = " + std::string(text))["t"].value<toml::date_time>();
+        if (!moment || !moment->offset) return std::nullopt;
+        namespace chrono = std::chrono;
+        const chrono::sys_days day = chrono::year(moment->date.year) /
+                                     chrono::month(moment->date.month) /
+                                     chrono::day(moment->date.day);
+        return day + chrono::hours(moment->time.hour) +
+               chrono::minutes(moment->time.minute - moment->offset->minutes) +
+               chrono::seconds(moment->time.second);
+    } catch (const toml::parse_error&) {
         return std::nullopt;
     }
 }

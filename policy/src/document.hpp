@@ -9,6 +9,7 @@
 #include <string_view>
 #include <vector>
 
+#include "circuit/policy/flow.hpp"
 #include "report.hpp"
 
 namespace circuit::policy {
@@ -18,7 +19,7 @@ struct Node {
 
     Kind kind = Kind::table;
     Position position;
-    std::string text;            // a string, or an integer in decimal
+    std::string text;            // a string, or an integer, boolean or time as TOML spells it
     std::vector<Node> children;  // of a table or list, as written
 
     // Set in the children of a table.
@@ -32,5 +33,8 @@ struct Node {
 // `text` has been decoded, and has passed check_shape().
 [[nodiscard]] std::optional<Node> parse_document(std::string_view text, std::uint32_t file,
                                                  Report& report);
+
+// A date and time with an offset, as TOML spells it. Fractions of a second are dropped.
+[[nodiscard]] std::optional<Time> parse_time(std::string_view text);
 
 }  // namespace circuit::policy

@@ -71,7 +71,7 @@ LoadResult failure(const Diagnostic& error) {
 
 }  // namespace
 
-LoadResult load(const std::string& file) {
+LoadResult load(const std::string& file, std::optional<Time> now) {
     const auto files = list_files(file);
     if (!files) return failure(files.error());
 
@@ -85,7 +85,7 @@ LoadResult load(const std::string& file) {
         // That is enough for parse() to refuse.
         if (total_bytes > limits::total_bytes || sources.size() > limits::files) break;
     }
-    return parse(sources);
+    return parse(sources, now);
 }
 
 }  // namespace circuit::policy

@@ -2,19 +2,24 @@
 // What a policy means, with its spelling and its files gone.
 #pragma once
 
+#include <array>
 #include <functional>
-#include <map>
 #include <optional>
 #include <set>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "catalog.hpp"
 #include "circuit/policy/policy.hpp"
+#include "match.hpp"
+#include "sieve.hpp"
 
 namespace circuit::policy {
 
 using TagSet = std::set<std::string, std::less<>>;
+
+inline constexpr std::string_view local_uplink = "dom0";
 
 // One [vm.NAME] or [vm."PATTERN"] table.
 struct VmTable {
@@ -23,35 +28,8 @@ struct VmTable {
     TagSet tags;
     std::optional<std::vector<Prefix>> routes;
     std::optional<std::vector<Address>> dns;
-};
-
-// The value of `from` or `to`: an end matches if any one member does.
-struct Selector {
-    std::vector<std::string> vm_patterns;
-    TagSet tags;
-    std::vector<Prefix> prefixes;
-    bool host = false;
-};
-
-struct PortRange {
-    std::uint16_t first = 0;
-    std::uint16_t last = 0;
-};
-
-// A condition that is absent or empty holds for every flow.
-struct Rule {
-    std::string label;
-    std::optional<Selector> from;
-    std::optional<Selector> to;
-    std::vector<Protocol> protocols;
-    std::vector<PortRange> ports;
-    Verdict verdict = Verdict::reject;
-};
-
-struct Chain {
-    std::string name;
-    std::optional<Verdict> policy;  // absent: the hook's own default
-    std::vector<Rule> rules;
+    std::optional<std::string> uplink;
+    VmLimits limits;
 };
 
 struct Model {
@@ -59,13 +37,43 @@ struct Model {
     std::optional<Prefix> ipv4_pool;
     std::optional<Prefix> ipv6_pool;
     AddressSet fixed_addresses;
-    std::map<std::string, VmTable, std::less<>> named_vms;
-    std::vector<VmTable> vm_patterns;  // the most specific first
-    std::vector<Chain> chains;
-    std::map<Hook, std::size_t> hooks;  // into `chains`
+    // Names, then patterns with the most specific first. They are the first to enter the catalog,
+    // so sorted atoms give the tables of a VM in their order of precedence.
+    std::vector<VmTable> vms;
+    Catalog catalog;
+    std::vector<SetInfo> sets;
+    std::vector<Share> shares;
 
+    std::vector<ChainInfo> chains;
+    std::vector<Sieve> sieves;                            // one for each chain
+    std::array<std::optional<std::uint32_t>, 4> hooks{};  // into `chains`
+    std::vector<Rule> rules;
+    std::vector<RuleInfo> rule_infos;  // one for each rule
+    std::vector<Time> expiries;        // sorted
+
+    // Null unless `atom` is the name or pattern of a table.
+    [[nodiscard]] const VmTable* table_of(Atom atom) const {
+        return atom > Catalog::host && atom <= vms.size() ? &vms[atom - 1] : nullptr;
+    }
+    [[nodiscard]] std::optional<std::uint32_t> chain_on(Hook hook) const {
+        return hooks[static_cast<std::size_t>(hook)];
+    }
     // The tables that match `vm`, the most specific first.
     [[nodiscard]] std::vector<const VmTable*> tables_for(std::string_view vm) const;
+    // The names that have a table, sorted.
+    [[nodiscard]] std::vector<std::string_view> vm_names() const;
+    // What its name and its address match, still to be completed.
+    [[nodiscard]] Atoms atoms_of(const Endpoint& end) const;
+    // Whether the outside traffic of the VM with these sorted atoms belongs to a network VM.
+    [[nodiscard]] bool has_foreign_uplink(const Atoms& vm) const;
+    [[nodiscard]] bool admits(const Share& share, std::string_view vm) const;
+    [[nodiscard]] bool is_vm_address(const Address& address) const;
+    // What decides on `hook` when no rule does.
+    [[nodiscard]] Decision fallback(Hook hook) const;
 };
+
+[[nodiscard]] constexpr Verdict default_verdict(Hook hook) {
+    return hook == Hook::forward ? Verdict::reject : Verdict::accept;
+}
 
 }  // namespace circuit::policy

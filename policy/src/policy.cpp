@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// What a policy says about a VM: its settings and its addresses.
+// What a policy holds, and what it says about a VM: its settings and its addresses.
 #include "circuit/policy/policy.hpp"
 
 #include <algorithm>
@@ -9,7 +9,6 @@
 
 #include "circuit/policy/text.hpp"
 #include "model.hpp"
-#include "pattern.hpp"
 
 namespace circuit::policy {
 namespace {
@@ -42,18 +41,6 @@ std::optional<Address> pick_address(const Prefix& pool, std::string_view vm,
 
 }  // namespace
 
-std::vector<const VmTable*> Model::tables_for(std::string_view vm) const {
-    std::vector<const VmTable*> tables;
-    if (vm.empty()) return tables;
-    if (const auto named = named_vms.find(vm); named != named_vms.end()) {
-        tables.push_back(&named->second);
-    }
-    for (const auto& table : vm_patterns) {
-        if (pattern_matches(table.pattern, vm)) tables.push_back(&table);
-    }
-    return tables;
-}
-
 Policy::Policy(std::shared_ptr<const Model> model) : model_(std::move(model)) { assert(model_); }
 
 Policy Policy::deny_all() {
@@ -73,6 +60,10 @@ VmSettings Policy::settings_for(std::string_view vm) const {
         if (!table.addresses.empty()) settings.addresses = table.addresses;
         if (table.routes) settings.routes = *table.routes;
         if (table.dns) settings.dns = *table.dns;
+        if (table.uplink) settings.uplink = *table.uplink;
+        if (table.limits.circuits) settings.limits.circuits = table.limits.circuits;
+        if (table.limits.connects) settings.limits.connects = table.limits.connects;
+        if (table.limits.bandwidth) settings.limits.bandwidth = table.limits.bandwidth;
     }
     settings.tags.assign(tags.begin(), tags.end());
     return settings;
@@ -117,16 +108,38 @@ std::vector<Prefix> Policy::pools() const {
     return pools;
 }
 
-bool Policy::is_vm_address(const Address& address) const {
-    return (model_->ipv4_pool && model_->ipv4_pool->contains(address)) ||
-           (model_->ipv6_pool && model_->ipv6_pool->contains(address)) ||
-           model_->fixed_addresses.contains(address);
+bool Policy::is_vm_address(const Address& address) const { return model_->is_vm_address(address); }
+
+std::optional<Time> Policy::next_expiry(Time after) const {
+    const auto next = std::upper_bound(model_->expiries.begin(), model_->expiries.end(), after);
+    return next == model_->expiries.end() ? std::nullopt : std::optional(*next);
 }
 
-std::size_t Policy::rule_count() const {
-    std::size_t count = 0;
-    for (const auto& chain : model_->chains) count += chain.rules.size();
-    return count;
+bool Policy::wants_name(std::string_view name) const {
+    Atoms atoms;
+    model_->catalog.find_name(name, atoms);
+    return !atoms.empty();
 }
+
+bool Policy::uses_names() const { return model_->catalog.has_names(); }
+
+const std::vector<RuleInfo>& Policy::rules() const { return model_->rule_infos; }
+
+const std::vector<ChainInfo>& Policy::chains() const { return model_->chains; }
+
+const std::vector<SetInfo>& Policy::sets() const { return model_->sets; }
+
+const std::vector<Share>& Policy::shares() const { return model_->shares; }
+
+bool Policy::share_admits(const Share& share, std::string_view vm) const {
+    return model_->admits(share, vm);
+}
+
+std::vector<std::string> Policy::vm_names() const {
+    const auto names = model_->vm_names();
+    return {names.begin(), names.end()};
+}
+
+std::size_t Policy::rule_count() const { return model_->rules.size(); }
 
 }  // namespace circuit::policy

@@ -1,12 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "read_ports.hpp"
 
+#include <set>
+
 #include <fmt/core.h>
 
 #include "circuit/policy/text.hpp"
+#include "spans.hpp"
 
 namespace circuit::policy {
 namespace {
+
+const Vocabulary protocols{"protocol", {"tcp", "udp"}};  // in the order of Protocol
 
 // Built in, and not read from /etc/services, so that a policy means the same on every machine.
 const std::map<std::string_view, std::uint16_t> services{
@@ -103,17 +108,31 @@ tl::expected<PortRange, std::string> parse_ports(std::string_view text) {
 }  // namespace
 
 std::vector<PortRange> read_ports(const Node& node, Reader& reader) {
-    std::vector<PortRange> ranges;
+    Spans spans;
     for (const Node& item : reader.items(node, MayBeEmpty::no)) {
         const auto text = reader.text(item);
         if (!text) continue;
         if (const auto range = parse_ports(*text)) {
-            ranges.push_back(*range);
+            spans.push_back({range->first, range->last});
         } else {
             reader.report().error(item.position, range.error());
         }
     }
+    std::vector<PortRange> ranges;
+    for (const auto& [first, last] : merged(std::move(spans))) {
+        ranges.push_back({static_cast<std::uint16_t>(first), static_cast<std::uint16_t>(last)});
+    }
     return ranges;
+}
+
+std::vector<Protocol> read_protocols(const Node& node, Reader& reader) {
+    std::set<Protocol> found;
+    for (const Node& item : reader.items(node, MayBeEmpty::no)) {
+        if (const auto index = reader.keyword(item, protocols)) {
+            found.insert(static_cast<Protocol>(*index));
+        }
+    }
+    return {found.begin(), found.end()};
 }
 
 }  // namespace circuit::policy

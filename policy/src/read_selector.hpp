@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The `from` and `to` of a rule.
+// The `from` and `to` of a rule, and the sets that they use.
 #pragma once
 
+#include <map>
 #include <optional>
 #include <set>
 #include <string_view>
@@ -15,29 +16,42 @@ namespace circuit::policy {
 struct SelectorUse {
     enum class Side : bool { from, to };
     Side side = Side::from;
-    std::optional<Hook> hook;
+    Flags<Hook> hooks;  // that lead to its chain
     bool accepts = false;
 };
 
 class SelectorReader {
   public:
     // `model` has all its VMs, and outlives this.
-    SelectorReader(Reader& reader, const Model& model);
+    SelectorReader(Reader& reader, Model& model);
 
-    [[nodiscard]] Selector read(const Node& node, const SelectorUse& use);
+    // The [set.*] tables of one file. All of them come before the first read().
+    void read_sets(const Node& section);
+    // In the order written.
+    [[nodiscard]] Atoms read(const Node& node, const SelectorUse& use);
+    // Any one thing that a selector can list.
+    [[nodiscard]] std::optional<Atom> read_member(const Node& item);
 
   private:
-    void read_item(const Node& item, const SelectorUse& use, Selector& selector);
-    void read_vm(std::string_view name, const Position& position, Selector& selector);
-    void read_tag(std::string_view name, const Position& position, Selector& selector);
-    void read_prefix(const Node& item, const SelectorUse& use, Selector& selector);
+    struct Set {
+        Atom atom = 0;
+        std::size_t place = 0;  // in Model::sets
+    };
+
+    std::optional<Atom> read_vm(std::string_view name, const Position& position);
+    std::optional<Atom> read_tag(std::string_view name, const Position& position);
+    std::optional<Atom> read_set_name(std::string_view name, const Position& position);
+    std::optional<Atom> read_dns_name(std::string_view text, const Position& position);
+    void check_use(Atom atom, const Position& position, const SelectorUse& use);
     [[nodiscard]] std::string explain_unknown(std::string_view text) const;
 
     Reader& reader_;
-    const Model& model_;
-    Words vm_names_;
-    Words tags_;  // sorted
+    Model& model_;
+    Words vm_names_;  // sorted
+    Words tags_;      // sorted
     std::set<std::string> undeclared_vms_;
+    std::map<std::string, Set> sets_;
+    std::map<Atom, Flags<Catalog::Kind>> kinds_in_set_;
 };
 
 }  // namespace circuit::policy

@@ -3,18 +3,21 @@
 
 #include <algorithm>
 #include <array>
+#include <limits>
 
 #include <fmt/core.h>
 
 #include "circuit/policy/text.hpp"
 #include "limits.hpp"
 #include "pattern.hpp"
+#include "read_rates.hpp"
 
 namespace circuit::policy {
 namespace {
 
 const Vocabulary network_keys{"key", {"ipv4", "ipv6"}};
-const Vocabulary vm_keys{"key", {"address", "tags", "routes", "dns"}, {"uplink", "limits"}};
+const Vocabulary vm_keys{"key", {"address", "tags", "routes", "dns", "uplink", "limits"}};
+const Vocabulary limit_keys{"key", {"circuits", "connects", "bandwidth"}};
 
 // Reports a prefix that reaches into addresses which mean something else to every guest.
 bool check_assignable(const Prefix& prefix, const Node& node, Report& report) {
@@ -79,31 +82,36 @@ void VmReader::read(const Node& vms) {
 }
 
 void VmReader::move_into(Model& model) && {
-    for (auto& table : tables_) {
+    const auto rank = [](const VmTable& table) {
+        return has_wildcard(table.pattern) ? specificity(table.pattern)
+                                           : std::numeric_limits<std::size_t>::max();
+    };
+    std::stable_sort(tables_.begin(), tables_.end(),
+                     [&](const VmTable& a, const VmTable& b) { return rank(a) > rank(b); });
+    model.vms = std::move(tables_);
+    // All before the first tag, as Model::table_of() expects.
+    for (const auto& table : model.vms) model.catalog.add_vm(table.pattern);
+    for (const auto& table : model.vms) {
         model.fixed_addresses.insert(table.addresses.begin(), table.addresses.end());
-        if (has_wildcard(table.pattern)) {
-            model.vm_patterns.push_back(std::move(table));
-        } else {
-            auto name = table.pattern;
-            model.named_vms.emplace(std::move(name), std::move(table));
-        }
+        const Atom vm = model.catalog.add_vm(table.pattern);
+        for (const auto& tag : table.tags) model.catalog.give_tag(vm, model.catalog.add_tag(tag));
     }
-    std::stable_sort(model.vm_patterns.begin(), model.vm_patterns.end(),
-                     [](const VmTable& a, const VmTable& b) {
-                         return specificity(a.pattern) > specificity(b.pattern);
-                     });
+}
+
+const Node* VmReader::setting(const Fields& fields, std::string_view key, const VmTable& table) {
+    const Node* value = fields.find(key);
+    if (value == nullptr) return nullptr;
+    const auto name = fmt::format("{} of VM {}", key, quote(table.pattern));
+    return reader_.set_once(name, *value) ? value : nullptr;
 }
 
 void VmReader::read_table(const Node& node, VmTable& table) {
     const auto fields = reader_.fields(node, vm_keys);
-    const auto setting = [&](std::string_view key) {
-        const Node* value = fields.find(key);
-        const auto name = fmt::format("{} of VM {}", key, quote(table.pattern));
-        return value != nullptr && reader_.set_once(name, *value) ? value : nullptr;
-    };
-    if (const Node* addresses = setting("address")) read_addresses(*addresses, table);
-    if (const Node* routes = setting("routes")) table.routes = read_routes(*routes);
-    if (const Node* dns = setting("dns")) table.dns = read_dns(*dns);
+    if (const Node* value = setting(fields, "address", table)) read_addresses(*value, table);
+    if (const Node* value = setting(fields, "routes", table)) table.routes = read_routes(*value);
+    if (const Node* value = setting(fields, "dns", table)) table.dns = read_dns(*value);
+    if (const Node* value = setting(fields, "uplink", table)) table.uplink = read_uplink(*value);
+    if (const Node* value = fields.find("limits")) read_limits(*value, table);
     if (const Node* tags = fields.find("tags")) {
         for (const Node& item : reader_.items(*tags, MayBeEmpty::yes)) {
             const auto text = reader_.text(item);
@@ -122,7 +130,7 @@ void VmReader::read_addresses(const Node& node, VmTable& table) {
                                  quote(table.pattern)));
         return;
     }
-    for (const Node& item : at_most(limits::vm_addresses, node, MayBeEmpty::no)) {
+    for (const Node& item : reader_.at_most(limits::vm_addresses, node, MayBeEmpty::no)) {
         const auto address = reader_.address(item);
         if (!address || !check_assignable(Prefix(*address), item, report)) continue;
         const auto [claim, is_new] = claims_.emplace(*address, Claim{table.pattern, item.position});
@@ -138,7 +146,7 @@ void VmReader::read_addresses(const Node& node, VmTable& table) {
 
 std::vector<Prefix> VmReader::read_routes(const Node& node) {
     std::vector<Prefix> routes;
-    for (const Node& item : at_most(limits::vm_routes, node, MayBeEmpty::yes)) {
+    for (const Node& item : reader_.at_most(limits::vm_routes, node, MayBeEmpty::yes)) {
         if (const auto route = reader_.prefix(item)) add_once(routes, *route);
     }
     return routes;
@@ -146,19 +154,42 @@ std::vector<Prefix> VmReader::read_routes(const Node& node) {
 
 std::vector<Address> VmReader::read_dns(const Node& node) {
     std::vector<Address> servers;
-    for (const Node& item : at_most(limits::vm_dns_servers, node, MayBeEmpty::no)) {
+    for (const Node& item : reader_.at_most(limits::vm_dns_servers, node, MayBeEmpty::no)) {
         if (const auto server = reader_.address(item)) add_once(servers, *server);
     }
     return servers;
 }
 
-std::span<const Node> VmReader::at_most(std::size_t limit, const Node& node,
-                                        MayBeEmpty may_be_empty) {
-    const auto items = reader_.items(node, may_be_empty);
-    if (items.size() <= limit) return items;
-    reader_.report().error(items[limit].position,
-                           fmt::format("{} takes at most {} values", quote(node.key), limit));
-    return items.first(limit);
+std::optional<std::string> VmReader::read_uplink(const Node& node) {
+    const auto name = reader_.text(node);
+    if (!name || !reader_.check_name(*name, node.position, "uplink", ",*?")) return std::nullopt;
+    if (fold(*name) == local_uplink) return std::string(local_uplink);
+    reader_.report().warning(node.position,
+                             fmt::format("no network VM can be used yet, so with uplink {} all "
+                                         "outside traffic is rejected",
+                                         quote(*name)));
+    return std::string(*name);
+}
+
+void VmReader::read_limits(const Node& node, VmTable& table) {
+    const auto fields = reader_.fields(node, limit_keys);
+    if (const Node* value = setting(fields, "connects", table)) {
+        table.limits.connects = read_rate(*value, reader_);
+    }
+    if (const Node* value = setting(fields, "bandwidth", table)) {
+        table.limits.bandwidth = read_bandwidth(*value, reader_);
+    }
+    const Node* circuits = setting(fields, "circuits", table);
+    if (circuits == nullptr) return;
+    const auto text = reader_.text(*circuits);
+    if (!text) return;
+    const auto count = parse_number(*text).value_or(0);
+    if (count >= 1 && count <= limits::circuits) {
+        table.limits.circuits = static_cast<std::uint32_t>(count);
+    } else {
+        reader_.report().error(circuits->position, fmt::format("{} is not a number from 1 to {}",
+                                                               quote(*text), limits::circuits));
+    }
 }
 
 }  // namespace circuit::policy

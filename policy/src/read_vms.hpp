@@ -32,7 +32,10 @@ class VmReader {
     void read_addresses(const Node& node, VmTable& table);
     std::vector<Prefix> read_routes(const Node& node);
     std::vector<Address> read_dns(const Node& node);
-    std::span<const Node> at_most(std::size_t limit, const Node& node, MayBeEmpty may_be_empty);
+    std::optional<std::string> read_uplink(const Node& node);
+    void read_limits(const Node& node, VmTable& table);
+    // The value of `key`, unless an earlier file has given it one.
+    const Node* setting(const Fields& fields, std::string_view key, const VmTable& table);
 
     Reader& reader_;
     std::vector<VmTable> tables_;  // as first written

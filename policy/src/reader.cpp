@@ -51,6 +51,15 @@ std::span<const Node> Reader::items(const Node& node, MayBeEmpty may_be_empty) {
     return node.children;
 }
 
+std::span<const Node> Reader::at_most(std::size_t limit, const Node& node,
+                                      MayBeEmpty may_be_empty) {
+    const auto all = items(node, may_be_empty);
+    if (all.size() <= limit) return all;
+    report_.error(all[limit].position,
+                  fmt::format("{} takes at most {} values", quote(node.key), limit));
+    return all.first(limit);
+}
+
 std::optional<std::string_view> Reader::text(const Node& node) {
     // Every value passes through here, so this ends the search for suggestions in a hopeless file.
     if (report_.errors_full()) return std::nullopt;
@@ -63,6 +72,36 @@ std::optional<std::string_view> Reader::text(const Node& node) {
 std::optional<std::size_t> Reader::keyword(const Node& node, const Vocabulary& words) {
     const auto word = text(node);
     return word ? look_up(*word, node.position, words) : std::nullopt;
+}
+
+std::optional<bool> Reader::boolean(const Node& node) {
+    const auto word = fold(node.text);
+    if (word == "true" || word == "false") return word == "true";
+    report_.error(node.position,
+                  fmt::format("expected true or false, found {}",
+                              word.empty() ? std::string(describe(node.kind)) : quote(node.text)));
+    return std::nullopt;
+}
+
+std::optional<Time> Reader::time(const Node& node) {
+    if (report_.errors_full()) return std::nullopt;
+    const std::string written(trim(node.text));
+    if (const auto parsed = parse_time(written)) return parsed;
+    // The host's time zone is not guessed: a policy means the same on every machine.
+    for (const char* missing : {"Z", ":00Z", "T00:00:00Z"}) {
+        if (const auto meant = parse_time(written + missing)) {
+            report_.error(
+                node.position,
+                fmt::format(
+                    "{} needs a time of day with seconds, and a time zone; did you mean {}?",
+                    quote(written), to_string(*meant)));
+            return std::nullopt;
+        }
+    }
+    report_.error(node.position,
+                  fmt::format("expected a time such as 2031-05-04T18:00:00Z, found {}",
+                              written.empty() ? std::string(describe(node.kind)) : quote(written)));
+    return std::nullopt;
 }
 
 std::optional<Address> Reader::address(const Node& node) {
@@ -136,13 +175,8 @@ std::optional<std::size_t> Reader::look_up(std::string_view word, const Position
     if (known != words.known.end()) return known - words.known.begin();
     if (report_.errors_full()) return std::nullopt;
 
-    if (std::count(words.unsupported.begin(), words.unsupported.end(), folded) > 0) {
-        report_.error(position,
-                      fmt::format("{} {} is not supported yet", words.noun, quote(folded)));
-    } else {
-        report_.error(position, fmt::format("unknown {} {}; {}", words.noun, quote(word),
-                                            suggest(word, words.known)));
-    }
+    report_.error(position, fmt::format("unknown {} {}; {}", words.noun, quote(word),
+                                        suggest(word, words.known)));
     return std::nullopt;
 }
 

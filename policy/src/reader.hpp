@@ -20,7 +20,6 @@ namespace circuit::policy {
 struct Vocabulary {
     std::string_view noun;  // what such a word is called
     Words known;
-    Words unsupported = {};  // reserved by the language, but not built
 };
 
 // The entries of one table, by their folded key.
@@ -50,11 +49,20 @@ class Reader {
     [[nodiscard]] Fields fields(const Node& node, const Vocabulary& keys);
     // The elements of a list, or the single value that stands for a list of one.
     [[nodiscard]] std::span<const Node> items(const Node& node, MayBeEmpty may_be_empty);
+    // items(), of which there may be no more than `limit`.
+    [[nodiscard]] std::span<const Node> at_most(std::size_t limit, const Node& node,
+                                                MayBeEmpty may_be_empty);
 
     // A string or an integer, trimmed.
     [[nodiscard]] std::optional<std::string_view> text(const Node& node);
     // An index into `words.known`.
     [[nodiscard]] std::optional<std::size_t> keyword(const Node& node, const Vocabulary& words);
+    // keyword(), for a part of a value.
+    [[nodiscard]] std::optional<std::size_t> look_up(std::string_view word,
+                                                     const Position& position,
+                                                     const Vocabulary& words);
+    [[nodiscard]] std::optional<bool> boolean(const Node& node);
+    [[nodiscard]] std::optional<Time> time(const Node& node);
     [[nodiscard]] std::optional<Address> address(const Node& node);
     [[nodiscard]] std::optional<Prefix> prefix(const Node& node);
 
@@ -73,9 +81,6 @@ class Reader {
     [[nodiscard]] bool set_once(const std::string& setting, const Node& node);
 
   private:
-    std::optional<std::size_t> look_up(std::string_view word, const Position& position,
-                                       const Vocabulary& words);
-
     Report& report_;
     std::map<std::string, Position> settings_;
 };

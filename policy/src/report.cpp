@@ -14,6 +14,8 @@ std::string Diagnostic::to_string() const {
     return printable(fmt::format("{}:{}:{}: {}", file, line, column, message));
 }
 
+std::string Location::to_string() const { return printable(fmt::format("{}:{}", file, line)); }
+
 Position position_after(std::uint32_t file, std::string_view text) {
     Position position{file, 1, 1};
     for (const char byte : text) {
@@ -41,6 +43,10 @@ bool Report::warnings_full() const { return warnings_.size() >= limits::diagnost
 
 std::string Report::describe(const Position& position) const {
     return fmt::format("{}:{}:{}", files_[position.file], position.line, position.column);
+}
+
+Location Report::locate(const Position& position) const {
+    return {files_[position.file], position.line, position.column};
 }
 
 std::vector<Diagnostic> Report::errors() const { return list(errors_, "errors"); }

@@ -9,7 +9,7 @@
 #include <tuple>
 #include <vector>
 
-#include "circuit/policy/load.hpp"
+#include "circuit/policy/location.hpp"
 
 namespace circuit::policy {
 
@@ -34,12 +34,14 @@ class Report {
     void warning(const Position& position, std::string_view message);
 
     [[nodiscard]] bool failed() const { return !errors_.empty(); }
+    [[nodiscard]] std::size_t error_count() const { return errors_.size(); }
     // No further error or warning would be kept, so there is no use in working one out.
     [[nodiscard]] bool errors_full() const;
     [[nodiscard]] bool warnings_full() const;
 
     // "file:line:column", for a message that points at a second place.
     [[nodiscard]] std::string describe(const Position& position) const;
+    [[nodiscard]] Location locate(const Position& position) const;
 
     [[nodiscard]] std::vector<Diagnostic> errors() const;
     [[nodiscard]] std::vector<Diagnostic> warnings() const;

@@ -51,8 +51,10 @@ std::string_view trim(std::string_view text) {
     return text;
 }
 
-std::string fold(std::string_view text) {
-    std::string folded(trim(text));
+std::string fold(std::string_view text) { return lower_case(trim(text)); }
+
+std::string lower_case(std::string_view text) {
+    std::string folded(text);
     for (char& letter : folded) {
         if (letter >= 'A' && letter <= 'Z') letter = static_cast<char>(letter - 'A' + 'a');
     }
@@ -94,6 +96,11 @@ std::string suggest(std::string_view word, const Words& candidates) {
         text += quote(candidates[i]);
     }
     return text;
+}
+
+std::string suggest_or(std::string_view word, const Words& candidates, std::string_view advice) {
+    const auto close = nearest(word, candidates);
+    return close ? "did you mean " + quote(*close) + "?" : std::string(advice);
 }
 
 }  // namespace circuit::policy

@@ -15,6 +15,8 @@ using Words = std::vector<std::string_view>;
 // Also removes the no-break and zero-width spaces that come with pasted text.
 [[nodiscard]] std::string_view trim(std::string_view text);
 
+[[nodiscard]] std::string lower_case(std::string_view text);
+
 // Trimmed and in ASCII lower case: the form in which keywords are compared.
 [[nodiscard]] std::string fold(std::string_view text);
 
@@ -27,5 +29,9 @@ using Words = std::vector<std::string_view>;
 
 // `did you mean "x"?` if a candidate is close, else `expected "x", "y" or "z"`.
 [[nodiscard]] std::string suggest(std::string_view word, const Words& candidates);
+
+// `did you mean "x"?` if a candidate is close, else `advice`.
+[[nodiscard]] std::string suggest_or(std::string_view word, const Words& candidates,
+                                     std::string_view advice);
 
 }  // namespace circuit::policy
