@@ -1,86 +1,111 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The commands that ask the operator.
+// The commands that are one request and one reply. Each makes its whole output before it prints,
+// so a bad reply leaves no half of a table.
 #include <fmt/core.h>
 
-#include "commands.hpp"
-#include "connection.hpp"
+#include "cells.hpp"
+#include "policy_offline.hpp"
+#include "request.hpp"
+#include "units.hpp"
 #include "views.hpp"
 
 namespace circuit::cli {
 namespace {
 
-constexpr int protocol_version = 1;
-constexpr const char* match_releases =
-    "Check that circuit-admin and circuit-operator are of the same release.";
-
-Result<Json> ask(const char* command, const Options& options) {
-    const Json request{{"version", protocol_version}, {"command", command}};
-    const auto line = exchange(options.socket, request.dump(), options.timeout);
-    if (!line) return tl::make_unexpected(line.error());
-
-    auto reply = Json::parse(*line);
-    if (const auto error = reply.find("error"); error != reply.end()) {
-        return tl::make_unexpected(Failure{
-            "the operator refused: " + error->at("message").get<std::string>(), match_releases});
-    }
-    if (const int version = reply.at("version").get<int>(); version != protocol_version) {
-        return tl::make_unexpected(
-            Failure{fmt::format("the operator answered in protocol version {}, not {}", version,
-                                protocol_version),
-                    match_releases});
-    }
-    return std::move(reply.at("result"));
+template <typename Format>
+Exit show(const Result<Value>& result, const Options& options, Format format) {
+    if (!result) return give_up(result.error());
+    print(stdout, options.json ? result->to_indented() : format(*result, Painter(stdout)));
+    return Exit::done;
 }
 
-// `present` turns the result into the whole output, so a bad reply prints no half of a table.
-template <typename Present>
-Exit run(const char* command, const Options& options, Present present) {
-    try {
-        auto result = ask(command, options);
-        if (result) {
-            print(stdout, present(*result));
-            return Exit::done;
-        }
-        complain(result.error().cause, result.error().advice);
-    } catch (const Json::exception& error) {
-        const std::string_view what = error.what();  // "[json.exception.KIND.NUMBER] cause"
-        complain(fmt::format("cannot understand the operator's reply: {}",
-                             what.substr(what.find(' ') + 1)),
-                 match_releases);
-    }
-    return Exit::failed;
+template <typename Format>
+Exit list(const char* command, const Options& options, bool (Filter::*keeps)(const Value&) const,
+          Format format) {
+    const auto result = ask(options, command);
+    if (!result) return give_up(result.error());
+    auto entries = result->items();
+    std::erase_if(entries, [&](const Value& entry) { return !(options.filter.*keeps)(entry); });
+    print(stdout, options.json ? Value::array(entries).to_indented()
+                               : format(entries, options, Painter(stdout)));
+    return Exit::done;
 }
 
-template <typename Concerns, typename Format>
-Exit list(const char* command, const Options& options, Concerns concerns, Format format) {
-    return run(command, options, [&](Json& result) {
-        auto& entries = result.get_ref<Json::array_t&>();
-        if (options.vm) {
-            const Json vm = *options.vm;
-            std::erase_if(entries, [&](const Json& entry) { return !concerns(entry, vm); });
-        }
-        return options.json ? format_json(result) : format(result, options.header, Painter(stdout));
-    });
+void print_reload(const Value& outcome) {
+    const Painter paint_error(stderr);
+    for (const Value& error : outcome["errors"].items()) {
+        print(stderr, paint_error(diagnostic(error), Style::bad) + '\n');
+    }
+    for (const Value& warning : outcome["warnings"].items()) {
+        print(stderr, paint_error(diagnostic(warning, "warning: "), Style::warning) + '\n');
+    }
+    if (!outcome["loaded"].flag()) {
+        complain("the policy was not loaded, and nothing has changed",
+                 "Correct it, and reload again.");
+        return;
+    }
+    print(stdout, fmt::format("{}: {} in {}, {} reset\n", Painter(stdout)("loaded", Style::good),
+                              format_count(outcome["rules"].number(), "rule"),
+                              format_count(outcome["files"].items().size(), "file"),
+                              format_count(outcome["reset"].number(), "circuit")));
 }
 
 }  // namespace
 
 Exit show_status(const Options& options) {
-    return run("status", options, [&](const Json& status) {
-        return options.json ? format_json(status) : format_status(status, Painter(stdout));
-    });
+    return show(ask(options, "status"), options, format_status);
+}
+
+Exit show_policy(const Options& options) {
+    return show(ask(options, "policy-show"), options, format_policy);
 }
 
 Exit list_vms(const Options& options) {
-    const auto concerns = [](const Json& entry, const Json& vm) { return entry.at("name") == vm; };
-    return list("vms", options, concerns, format_vms);
+    return list("vms", options, &Filter::keeps_vm, format_vms);
 }
 
 Exit list_circuits(const Options& options) {
-    const auto concerns = [](const Json& circuit, const Json& vm) {
-        return circuit.at("from").at("vm") == vm || circuit.at("to").at("vm") == vm;
-    };
-    return list("circuits", options, concerns, format_circuits);
+    return list("circuits", options, &Filter::keeps_circuit, format_circuits);
+}
+
+Exit list_ports(const Options& options) {
+    return list("ports", options, &Filter::keeps_share, format_ports);
+}
+
+Exit kill_circuits(std::optional<std::uint64_t> id, const Options& options) {
+    const auto target =
+        id ? Value::Field{"id", *id} : Value::Field{"vm", options.filter.vm.value_or("")};
+    return show(ask(options, "kill", {target}), options, [](const Value& outcome, const Painter&) {
+        return format_count(outcome["killed"].number(), "circuit") + " reset\n";
+    });
+}
+
+Exit explain_running_policy(const policy::Question& question, const Options& options) {
+    std::vector<Value::Field> arguments{{"from", question.from},
+                                        {"to", question.to},
+                                        {"proto", std::string(to_string(question.protocol))},
+                                        {"port", std::uint64_t{question.port}}};
+    if (question.hook) arguments.emplace_back("hook", std::string(to_string(*question.hook)));
+    const auto explanation = ask(options, "policy-explain", arguments);
+    if (!explanation) return give_up(explanation.error());
+    try {
+        print_explanation(explanation->json(), options);
+    } catch (const Json::exception& error) {
+        throw Malformed(error.what());
+    }
+    return Exit::done;
+}
+
+Exit reload_policy(const Options& options) {
+    const auto outcome = ask(options, "policy-reload");
+    if (!outcome) return give_up(outcome.error());
+    const bool loaded = (*outcome)["loaded"].flag();
+    if (options.json) {
+        print(stdout, outcome->to_indented());
+    } else {
+        print_reload(*outcome);
+    }
+    return loaded ? Exit::done : Exit::failed;
 }
 
 }  // namespace circuit::cli

@@ -20,9 +20,12 @@ std::string_view environment(const char* name) {
 
 }  // namespace
 
+bool can_redraw(std::FILE* stream) {
+    return isatty(fileno(stream)) == 1 && environment("TERM") != "dumb";
+}
+
 Painter::Painter(std::FILE* stream)
-    : colour_(isatty(fileno(stream)) == 1 && environment("NO_COLOR").empty() &&
-              environment("TERM") != "dumb") {}
+    : colour_(can_redraw(stream) && environment("NO_COLOR").empty()) {}
 
 std::string Painter::operator()(std::string_view untrusted_text, Style style) const {
     auto text = policy::printable(untrusted_text);

@@ -24,6 +24,9 @@ class Painter {
     bool colour_;
 };
 
+// Whether `stream` is a terminal that understands escape sequences.
+[[nodiscard]] bool can_redraw(std::FILE* stream);
+
 // Says what went wrong and, on a second line, what to do about it.
 void complain(std::string_view cause, std::string_view advice);
 

@@ -3,45 +3,14 @@
 
 #include <fmt/core.h>
 
-#include "circuit/policy/load.hpp"
-#include "table.hpp"
+#include "cells.hpp"
 #include "units.hpp"
 
 namespace circuit::cli {
 namespace {
 
-// Stands for no value, so that a script finds every column in its place.
-constexpr const char* none = "-";
-
-std::string text(const Json& object, const char* key) { return object.at(key).get<std::string>(); }
-
-std::uint64_t number(const Json& object, const char* key) {
-    return object.at(key).get<std::uint64_t>();
-}
-
-std::string decimal(const Json& object, const char* key) {
-    return object.at(key).is_null() ? none : std::to_string(number(object, key));
-}
-
-std::string bytes(const Json& object, const char* key) {
-    return object.at(key).is_null() ? none : format_bytes(number(object, key));
-}
-
-std::string joined(const Json& list) {
-    std::string result;
-    for (const Json& item : list) result += (result.empty() ? "" : ",") + item.get<std::string>();
-    return result.empty() ? none : result;
-}
-
-std::string endpoint(const Json& end) {
-    std::string name = "*";
-    if (!end.at("vm").is_null()) {
-        name = text(end, "vm");
-    } else if (!end.at("address").is_null()) {
-        name = text(end, "address");
-        if (name.find(':') != std::string::npos) name = fmt::format("[{}]", name);
-    }
-    return fmt::format("{}:{}", name, end.at("port").is_null() ? "*" : decimal(end, "port"));
+std::string bytes(const Value& object, const char* key) {
+    return object.has(key) ? format_bytes(object[key].number()) : none;
 }
 
 Style style_of_state(std::string_view state) {
@@ -49,100 +18,160 @@ Style style_of_state(std::string_view state) {
     return state == "no-module" || state == "connecting" ? Style::warning : Style::bad;
 }
 
-std::vector<Row> start_table(bool header, std::initializer_list<const char*> titles) {
-    if (!header) return {};
-    Row row;
-    for (const char* title : titles) row.push_back({title, Style::heading});
-    return {row};
-}
-
-void add_policy_lines(const Json& policy, std::vector<Row>& rows) {
-    const auto file = text(policy, "file");
-    if (policy.at("valid").get<bool>()) {
+void add_policy_lines(const Value& policy, std::vector<Row>& rows) {
+    const auto file = policy["file"].text();
+    if (policy["valid"].flag()) {
         rows.push_back(
             {{"policy", Style::heading},
-             {fmt::format("{}, {}", file, format_count(number(policy, "rules"), "rule"))}});
+             {fmt::format("{}, {}", file, format_count(policy["rules"].number(), "rule"))}});
     } else {
         rows.push_back({{"policy", Style::heading},
                         {file + " is not valid, so every connection is rejected", Style::bad}});
     }
-    const Json& errors = policy.at("errors");
-    for (const Json& error : errors) {
-        const policy::Diagnostic diagnostic{
-            text(error, "file"), error.at("line").get<std::uint32_t>(),
-            error.at("column").get<std::uint32_t>(), text(error, "message")};
-        rows.push_back({{}, {diagnostic.to_string()}});
-    }
+    const auto errors = policy["errors"].items();
+    for (const Value& error : errors) rows.push_back({{}, {diagnostic(error)}});
     if (!errors.empty()) {
         rows.push_back({{},
-                        {R"(Correct it, run "circuit-admin policy check", then reload )"
-                         "circuit-operator."}});
+                        {R"(Correct it, then run "circuit-admin policy check" and )"
+                         R"("circuit-admin policy reload".)"}});
     }
+    for (const Value& warning : policy.items_if_any("warnings")) {
+        rows.push_back({{}, {diagnostic(warning, "warning: "), Style::warning}});
+    }
+}
+
+Cell state_of_share(const Value& share) {
+    if (const auto error = share["error"].text(); !error.empty()) return {error, Style::bad};
+    if (!share["holders"].items().empty()) return {"open", Style::good};
+    return {share["start_on_demand"].flag() ? "on-demand" : "unused"};
 }
 
 }  // namespace
 
-std::string format_status(const Json& status, const Painter& paint) {
+std::string format_status(const Value& status, const Painter& paint) {
     std::vector<Row> rows;
     const auto add = [&rows](const char* title, std::string value, Style style = Style::plain) {
         rows.push_back({{title, Style::heading}, {std::move(value), style}});
     };
-    add("operator", fmt::format("{}, up {}", text(status, "version"),
-                                format_duration(number(status, "uptime_seconds"))));
-    add_policy_lines(status.at("policy"), rows);
-    if (status.at("proxy").at("connected").get<bool>()) {
+    add("operator", fmt::format("{}, up {}", status["version"].text(),
+                                format_duration(status["uptime_seconds"].number())));
+    add_policy_lines(status["policy"], rows);
+    if (status["proxy"]["connected"].flag()) {
         add("proxy", "connected", Style::good);
     } else {
         add("proxy", R"(not connected; see "systemctl status circuit-proxy")", Style::bad);
     }
+    for (const Value& error : status["proxy"].items_if_any("errors")) {
+        rows.push_back({{}, {error.text(), Style::bad}});
+    }
     for (const char* key : {"vms", "links", "circuits"}) add(key, decimal(status, key));
 
-    const Json& counters = status.at("counters");
+    const Value counters = status["counters"];
     std::string connects;
     for (const char* key : {"accepted", "rejected", "dropped", "refused", "limited"}) {
         connects += fmt::format("{}{} {}", connects.empty() ? "" : ", ",
-                                number(counters.at("connects"), key), key);
+                                counters["connects"][key].number(), key);
     }
     add("connects", connects);
     add("violations", decimal(counters, "violations"),
-        number(counters, "violations") > 0 ? Style::warning : Style::plain);
+        counters["violations"].number() > 0 ? Style::warning : Style::plain);
     return format_table(rows, paint);
 }
 
-std::string format_vms(const Json& vms, bool header, const Painter& paint) {
-    auto rows = start_table(header, {"NAME", "DOMID", "STATE", "ADDRESSES", "TAGS", "CIRCUITS",
-                                     "ACCEPTED", "DENIED", "NOTE"});
-    for (const Json& vm : vms) {
-        const Json& connects = vm.at("counters").at("connects");
-        const auto state = text(vm, "state");
-        rows.push_back(
-            {{text(vm, "name")},
-             {decimal(vm, "domid")},
-             {state, style_of_state(state)},
-             {joined(vm.at("addresses"))},
-             {joined(vm.at("tags"))},
-             {decimal(vm, "circuits")},
-             {decimal(connects, "accepted")},
-             {std::to_string(number(connects, "rejected") + number(connects, "dropped"))},
-             {text(vm, "message")}});
+std::string format_policy(const Value& policy, const Painter& paint) {
+    if (!policy["valid"].flag()) {
+        return paint("No valid policy is in force, so every connection is rejected.", Style::bad) +
+               "\nRun \"circuit-admin policy check\" to see why.\n";
+    }
+    std::string text;
+    for (const Value& file : policy["files"].items()) {
+        text += fmt::format("{} {}\n", paint("file", Style::heading), paint(file.text()));
+    }
+    for (const Value& chain : policy["chains"].items()) {
+        text += '\n' + paint("chain " + chain["name"].text(), Style::heading);
+        if (chain.has("hook")) {
+            text += paint(
+                fmt::format(": hook {}, policy {}", chain["hook"].text(), chain["policy"].text()));
+        }
+        text += '\n';
+        const auto rules = chain["rules"].items();
+        // The empty first column indents the table.
+        auto rows = start_table(!rules.empty(), {"", "RULE", "HITS", "PLACE", "TEXT"});
+        for (const Value& rule : rules) {
+            rows.push_back({{},
+                            {rule["label"].text()},
+                            {decimal(rule, "hits")},
+                            {place(rule)},
+                            {rule["text"].text()}});
+        }
+        text += format_table(rows, paint);
+    }
+    return text;
+}
+
+std::string format_vms(const std::vector<Value>& vms, const Options& options,
+                       const Painter& paint) {
+    auto rows = start_table(options.header, {"NAME", "DOMID", "STATE", "ADDRESSES", "TAGS",
+                                             "CIRCUITS", "ACCEPTED", "DENIED", "NOTE"});
+    for (const Value& vm : vms) {
+        const Value connects = vm["counters"]["connects"];
+        const auto state = vm["state"].text();
+        rows.push_back({{vm["name"].text()},
+                        {decimal(vm, "domid")},
+                        {state, style_of_state(state)},
+                        {joined(vm["addresses"])},
+                        {joined(vm["tags"])},
+                        {decimal(vm, "circuits")},
+                        {decimal(connects, "accepted")},
+                        {std::to_string(denied(connects))},
+                        {vm["message"].text()}});
     }
     return format_table(rows, paint);
 }
 
-std::string format_circuits(const Json& circuits, bool header, const Painter& paint) {
-    auto rows = start_table(
-        header, {"ID", "PROTO", "FROM", "TO", "PATH", "RING", "SENT", "RECEIVED", "AGE", "RULE"});
-    for (const Json& circuit : circuits) {
+std::string format_circuits(const std::vector<Value>& circuits, const Options& options,
+                            const Painter& paint) {
+    auto rows = start_table(options.header, {"ID", "PROTO", "FROM", "TO", "PATH", "RING", "SENT",
+                                             "RECEIVED", "AGE", "RULE"});
+    for (const Value& circuit : circuits) {
         rows.push_back({{decimal(circuit, "id")},
-                        {text(circuit, "proto")},
-                        {endpoint(circuit.at("from"))},
-                        {endpoint(circuit.at("to"))},
-                        {text(circuit, "path")},
+                        {circuit["proto"].text()},
+                        {endpoint(circuit["from"])},
+                        {endpoint(circuit["to"])},
+                        {circuit["path"].text()},
                         {bytes(circuit, "ring_bytes")},
                         {bytes(circuit, "sent_bytes")},
                         {bytes(circuit, "received_bytes")},
-                        {format_duration(number(circuit, "age_seconds"))},
-                        {text(circuit, "rule")}});
+                        {format_duration(circuit["age_seconds"].number())},
+                        {circuit["rule"].text()}});
+    }
+    return format_table(rows, paint);
+}
+
+std::string format_ports(const std::vector<Value>& shares, const Options& options,
+                         const Painter& paint) {
+    auto rows =
+        start_table(options.header, {"MODE", "PROTO", "ADDRESS", "PORTS", "TO", "PLACE", "STATE"});
+    for (const Value& share : shares) {
+        const auto addresses =
+            share["addresses"].items().empty() ? "*" : joined(share["addresses"]);
+        rows.push_back({{share["mode"].text()},
+                        {joined(share["protos"])},
+                        {addresses},
+                        {port_ranges(share)},
+                        {joined(share["vms"])},
+                        {place(share)},
+                        state_of_share(share)});
+        for (const Value& holder : share["holders"].items()) {
+            if (!options.filter.keeps_holder(holder)) continue;
+            rows.push_back({{"  held"},
+                            {holder["proto"].text()},
+                            {addresses},
+                            {decimal(holder, "port")},
+                            {holder["vm"].text() + ':' + decimal(holder, "vm_port")},
+                            {none},
+                            {holder["state"].text()}});
+        }
     }
     return format_table(rows, paint);
 }

@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// How many pages Xen lets each guest grant, as xl tells it.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <map>
+#include <string>
+
+#include <tl/expected.hpp>
+
+namespace circuit::cli {
+
+// By domid. The error says why xl could not tell.
+[[nodiscard]] tl::expected<std::map<std::uint64_t, std::uint64_t>, std::string> read_grant_limits(
+    std::chrono::seconds timeout);
+
+}  // namespace circuit::cli
