@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "lab"))
+from actor import Cast  # noqa: E402
+from live_policy import LivePolicy  # noqa: E402
 from xenlab import client, lifecycle, machine  # noqa: E402
 from xenlab.fleet import STANDARD_NUMBERS, STANDARD_SPEC, Fleet  # noqa: E402
 from xenlab.kernel_log import KernelLogs  # noqa: E402
@@ -75,3 +77,55 @@ def background():
     """`background(node.spawn(...))` returns the process, and kills it when the test ends."""
     with contextlib.ExitStack() as stack:
         yield stack.enter_context
+
+
+@pytest.fixture
+def policy(dom0):
+    """`policy.load(text)` replaces the lab's policy until the test ends."""
+    live = LivePolicy(dom0)
+    yield live
+    live.restore()
+
+
+@pytest.fixture(scope="module")
+def cast(lab):
+    with contextlib.closing(Cast()) as actors:
+        yield actors
+
+
+@pytest.fixture
+def actor(cast):
+    """`actor(node)` works sockets in that node. They are closed when the test ends."""
+    yield cast.actor
+    cast.end_test()
+
+
+@pytest.fixture
+def host_rules(dom0):
+    """`host_rules(hook, rule)` adds to dom0's table `inet test`, which goes when the test ends."""
+    def add(hook, rule):
+        chain = f"chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}"
+        dom0.run("nft -f -", stdin=f"table inet test {{\n{chain}\n}}\n")
+
+    yield add
+    dom0.run("nft 'add table inet test; delete table inet test'")
+
+
+@pytest.fixture
+def start_command(dom0):
+    """`start_command(shell)` replaces the command that starts a VM on demand.
+
+    It returns a function that lists the names that the command has been run for.
+    """
+    folder = "/run/systemd/system/circuit-start@.service.d"
+
+    def replace(command):
+        script = f'printf "%s\\n" "$1" >>{folder}/names\n{command}\n'
+        unit = f'[Service]\nExecStart=\nExecStart=:/bin/sh {folder}/start "%I"\n'
+        dom0.run(["sh", "-c", f'mkdir -p {folder} && cd {folder} && : >names && '
+                  'printf %s "$1" >start && printf %s "$2" >test.conf && systemctl daemon-reload',
+                  "sh", script, unit])
+        return lambda: dom0.run(["cat", f"{folder}/names"]).stdout.splitlines()
+
+    yield replace
+    dom0.run(f"rm -rf {folder}; systemctl daemon-reload; systemctl reset-failed 'circuit-start@*'")

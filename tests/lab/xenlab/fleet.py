@@ -43,9 +43,14 @@ class Fleet:
 
     def disposable(self, **spec: Any) -> Guest:
         """A freshly booted guest, which is destroyed when the test ends."""
+        guest = self.stopped(**spec)
+        self._boot([guest])
+        return guest
+
+    def stopped(self, **spec: Any) -> Guest:
+        """A guest for the test to start, which is destroyed when the test ends."""
         guest = Guest(self._take_number(), Spec(**spec))
         self._disposable.append(guest)
-        self._boot([guest])
         return guest
 
     def end_test(self) -> None:

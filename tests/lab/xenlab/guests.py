@@ -56,14 +56,21 @@ class Guest(Node):
         }
         return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
 
-    def create(self) -> None:
-        """Returns when the guest takes commands."""
+    def define(self) -> str:
+        """Writes the file for `xl create`, and returns its path in dom0."""
         if self.is_up():
             raise LabError(f"{self.name} is running already")
         _spec_file(self.name).write_text(json.dumps(dataclasses.asdict(self.spec)))
         (SHARE / f"{self.name}.cfg").write_text(self._configuration())
         console_log(self.name).unlink(missing_ok=True)
-        Dom0().run(["xl", "create", "--quiet", f"{SHARE_IN_DOM0}/{self.name}.cfg"], timeout=300)
+        return f"{SHARE_IN_DOM0}/{self.name}.cfg"
+
+    def create(self) -> None:
+        """Returns when the guest takes commands."""
+        Dom0().run(["xl", "create", "--quiet", self.define()], timeout=300)
+        self.wait_until_up()
+
+    def wait_until_up(self) -> None:
         try:
             wait_until(lambda: self.is_up() or "Kernel panic" in self.console(), self.name, 300)
         finally:
