@@ -97,23 +97,109 @@ TEST(Load, AValueThatCouldMisleadIsRefused) {
     });
 }
 
-TEST(Load, WhatIsNotBuiltIsNeverIgnored) {
-    std::vector<std::string> texts{"[set.a]",
-                                   "[[share]]",
-                                   "vm.a.uplink = 'b'",
-                                   "vm.a.limits = {}",
-                                   "[chain.a]",
-                                   "chain.a.hook = 'input'",
-                                   "chain.a.hook = 'bind'",
-                                   "chain.a = {hook = 'output', rule = {verdict = 'return'}}"};
-    for (const char* line : {"jump = 'a'", "limit = '1/second'", "expires = 2031-01-01T00:00:00Z",
-                             "log = true", "congestion = 'dctcp'", "transport = 'mptcp'",
-                             "to = '@a'", "to = 'example.org'", "to = '*.example.org'"}) {
-        texts.push_back(rule(line));
-    }
-    for (const auto& text : texts) {
-        EXPECT_NE(errors_of(parse_text(text)).find("not supported yet"), std::string::npos) << text;
-    }
+TEST(Load, AMistakeInARuleOrChainIsExplained) {
+    const std::string jump = "chain.out.hook = 'output'\n[[chain.out.rule]]\njump = ";
+    expect_errors({
+        {rule("to = '@lna'\n[set.lan]"), R"(5:6: unknown set "lna"; did you mean "lan"?)"},
+        {rule("to = 'lan'\n[set.lan]"),
+         R"(5:6: unknown source or destination "lan"; did you mean "@lan"?)"},
+        {"set.a.elements = '@a'", "1:18: a set cannot hold a set"},
+        {"set.a.elemnts = []", R"(1:7: unknown key "elemnts"; did you mean "elements"?)"},
+        {rule("to = 'https://a.example'"),
+         R"(5:6: "https://a.example" is not a DNS name; write the name alone)"},
+        {rule("to = 'a*.example'"), R"(5:6: "a*.example" is not a DNS name; a star)"},
+        {rule("to = 'a..example'"), R"(5:6: "a..example" is not a DNS name)"},
+        {rule("to = '10.0.0.1o'"), R"(5:6: "10.0.0.1o" is not a DNS name; nor is it an IP)"},
+        {rule("limit = 5"), R"(5:9: "5" is not a rate)"},
+        {rule("limit = '0/second'"), R"(5:9: "0/second" is out of range)"},
+        {rule("limit = '5/secnod'"),
+         R"(5:9: unknown unit of time "secnod"; did you mean "second"?)"},
+        {rule("expires = 2031-01-02"),
+         R"(5:11: "2031-01-02" needs a time of day with seconds, and a time zone; did you mean 2031-01-02T00:00:00Z?)"},
+        {rule("expires = 2031-01-02T03:04:05"), R"(5:11: "2031-01-02T03:04:05" needs a time)"},
+        {rule("expires = '01/02/2031'"), "5:11: expected a time such as"},
+        {rule("log = 1"), R"(5:7: expected true or false, found "1")"},
+        {rule("congestion = 'dctpc'"),
+         R"(5:14: unknown congestion control "dctpc"; did you mean "dctcp"?)"},
+        {rule("transport = 'mtcp'"), R"(5:13: unknown transport "mtcp"; did you mean "mptcp"?)"},
+        {rule("transport = 'mptcp'\nproto = 'udp'"), R"(5:1: "transport" is for TCP)"},
+        {rule("jump = 'a'\n[chain.a]"), R"(5:1: a rule has either "verdict" or "jump")"},
+        {jump + "'a'\ncongestion = 'bbr'\n[chain.a]",
+         R"(4:1: "congestion" needs verdict = "accept")"},
+        {jump + "'patchs'\n[chain.patches]",
+         R"(3:8: unknown chain "patchs"; did you mean "patches"?)"},
+        {jump + "'out'", R"(3:8: chain "out" has a hook)"},
+        {jump + "'a'\n[[chain.a.rule]]\njump = 'b'\n[[chain.b.rule]]\njump = 'a'",
+         "7:8: this jump makes a loop: a -> b -> a"},
+        {"chain.a.policy = 'drop'", R"(1:9: chain "a" has a policy but no hook)"},
+        {"chain.a.hook = 'inptu'", R"(1:16: unknown hook "inptu"; did you mean "input"?)"},
+        {"chain.a.hook = 'input'\n[[chain.a.rule]]\nlimit = '1/day'\nverdict = 'return'",
+         "3:1: on the input hook a jump or return cannot have a limit"},
+        {"vm.a.limits.circuit = 1", R"(1:13: unknown key "circuit"; did you mean "circuits"?)"},
+        {"vm.a.limits.circuits = -1", R"(1:24: "-1" is not a number from 1)"},
+        {"vm.a.limits.bandwidth = '1 mbyte/second'",
+         R"(1:25: unknown unit of size "mbyte"; did you mean "mbytes"?)"},
+        {"vm.a.limits.bandwidth = '1.5 mbytes/second'",
+         R"(1:25: "1.5 mbytes/second" is not a bandwidth)"},
+        {"vm.a.limits.bandwidth = '17179869185 gbytes/second'",
+         R"(1:25: "17179869185 gbytes/second" is out)"},
+    });
+}
+
+TEST(Load, AMistakeInAShareIsExplained) {
+    const std::string share = "[[share]]\nvms = 'vm:a'\n";
+    const std::string web = share + "ports = '80-90'\n";
+    expect_errors({
+        {share, R"(1:1: a share of every port needs an "address")"},
+        {share + "ports = '1-65535'", "3:9: a share of every port needs"},
+        {share + "address = '0.0.0.0'", "3:11: cannot share 0.0.0.0"},
+        {share + "prots = 80", R"(3:1: unknown key "prots"; did you mean "ports"?)"},
+        {web + "mode = 'fxied'", R"(4:8: unknown mode "fxied"; did you mean "fixed"?)"},
+        {web + share + "ports = [22, 90]",
+         "6:9: this share overlaps the one at p.toml:3:9: both have port 90"},
+        {web + share + "address = '192.0.2.1'", "6:11: this share overlaps"},
+        {web + "mode = 'balanced'\nproto = 'udp'", "5:9: a balanced share is for TCP"},
+        {web + "to_port = 65530", "4:11: the VM's ports would end at 65540"},
+        {share + "ports = [1, 3]\nto_port = 5", R"(4:11: "to_port" needs "ports" to be one)"},
+        {web + "mode = 'dynamic'\nstart_on_demand = true", "5:1: a dynamic port has no VM"},
+        {"[[share]]\nports = 80", "1:1: the share has no VMs"},
+        {"[[share]]\nports = 80\nvms = 'vm:a*'", "3:7: a fixed share belongs to one VM"},
+        {"[[share]]\nports = 80\nvms = 'host'", R"(3:7: "host" is no VM)"},
+        {"[[share]]\nports = 80\nvms = 'vm:a*'\nmode = 'balanced'\nstart_on_demand = true",
+         "5:1: there is no VM to start"},
+    });
+    EXPECT_EQ(valid(web + "proto = 'tcp'\n" + web + "proto = 'udp'").shares().size(), 2U);
+    EXPECT_EQ(valid(web + "address = '::2'\n" + web + "address = '::3'").shares().size(), 2U);
+}
+
+TEST(Load, ARuleThatEarlierOnesLeaveNothingToGetsAWarning) {
+    const auto warnings = [](const std::string& rules) {
+        const auto result = parse_text(
+            "set.s.elements = ['10.1.0.0/16', 'a.example']\nvm.'a*'.tags = 't'\n"
+            "chain.o = {hook = 'output', rule = [\n" +
+            rules + "]}");
+        return errors_of(result) + lines(result.warnings);
+    };
+    const auto drops = [&](const std::string& first, const std::string& second) {
+        return warnings("{verdict = 'drop', " + first + "},\n{verdict = 'drop', " + second + "}");
+    };
+    const std::string shadowed =
+        R"(p.toml:5:1: rule "o#2" never matches: it is shadowed by "o#1" at p.toml:4:1)";
+    EXPECT_EQ(drops("dport = '1-99'", "dport = [22, 80], proto = 'tcp'"), shadowed);
+    EXPECT_EQ(drops("from = 'tag:t'", "from = ['vm:a1', 'vm:ab*']"), shadowed);
+    EXPECT_EQ(drops("to = ['10.0.0.0/8', '*.example']", "to = '@s'"), shadowed);
+    EXPECT_EQ(drops("to = '10.0.0.0/8'", "to = '@s'"), "");
+    EXPECT_EQ(drops("from = 'vm:a?'", "from = 'vm:a*'"), "");
+    EXPECT_EQ(drops("limit = '1/second'", "dport = 1"), "");
+    EXPECT_EQ(drops("expires = 2031-01-01T00:00:00Z", "dport = 1"), "");
+    EXPECT_EQ(warnings("{verdict = 'accept'}, {to = ['host', '192.0.2.1'], verdict = 'accept'}"),
+              "");
+    expect_one(warnings("{verdict = 'accept'},\n{dport = 25, verdict = 'drop'}"),
+               R"(5:1: rule "o#2" never matches, except for the host or a link-local address)");
+    EXPECT_EQ(
+        warnings("{proto = 'tcp', verdict = 'drop'}, {proto = 'udp', verdict = "
+                 "'return'},\n{verdict = 'drop'}"),
+        R"(p.toml:5:1: rule "o#3" never matches: it is shadowed by "o#1" at p.toml:4:1 and other rules)");
 }
 
 TEST(Load, ADoubtfulRuleLoadsWithAWarning) {
@@ -122,6 +208,12 @@ TEST(Load, ADoubtfulRuleLoadsWithAWarning) {
         {rule("from = 'host'"), R"(5:8: "host" never matches here)"},
         {rule("from = 'vm:Shop'"), R"(5:8: VM "Shop" has no [vm] table; did you mean "shop"?)"},
         {rule("to = '127.0.0.0/8'"), "5:6: a prefix does not open the host"},
+        {rule("from = 'a.example'"), R"(5:8: "a.example" never matches here)"},
+        {rule("to = '@a'\n[set.a]"), R"(5:6: "@a" never matches here: it is empty)"},
+        {rule("congestion = 'bbr2'"),
+         R"(5:14: congestion control "bbr2" does not come with Linux)"},
+        {rule("[chain.out2]\n[[chain.out2.rule]]\nverdict = 'drop'"),
+         R"(5:8: chain "out2" is never reached)"},
     };
     for (const auto& [text, message] : cases) {
         const auto result = parse_text(text);
@@ -168,7 +260,13 @@ TEST(Load, CaseSpacesAndQuotedNumbersDoNotMatter) {
         To = [" HOST ", "203.0.113.0 / 24"]
         Proto = "TCP"
         DPort = ["443", "8000 - 8099", " SSH "]
+        Limit = " 5 / Minute  Burst 2"
+        Expires = " 2031-01-02 03:04:05z"
+        Log = "True"
         Verdict = "Accept")");
+    EXPECT_EQ(policy.rules().at(0).text,
+              "from tag:front to host,203.0.113.0/24 proto tcp dport 22,443,8000-8099 "
+              "limit 5/minute burst 2 expires 2031-01-02T03:04:05Z log accept");
     for (const std::uint16_t port : {22, 443, 8000, 8099}) {
         EXPECT_EQ(output(policy, "shop", "203.0.113.9", port), "accept out#1") << port;
     }
@@ -192,6 +290,50 @@ TEST(Load, APolicyPastALimitIsRefused) {
         {"a = '''x''''\n[" + repeat("'#'.", 500'000) + "a]", "2:33: nested more than 8 levels"},
         {"vm.a.dns = [" + repeat("'::2',", 5) + "]", R"(1:37: "dns" takes at most 4 values)"},
     });
+}
+
+// Chains c0, c1, ..., each with `jumps` jumps to the next, and `last` as the rules of the last.
+std::string ladder(const std::string& hook, int depth, int jumps, const std::string& last) {
+    std::string text = "chain.c0.hook = '" + hook + "'\n";
+    for (int i = 0; i < depth; ++i) {
+        text += "chain.c" + std::to_string(i) + ".rule = [" +
+                repeat("{jump = 'c" + std::to_string(i + 1) + "'},", jumps) + "]\n";
+    }
+    return text + "chain.c" + std::to_string(depth) + ".rule = [" + last + "]";
+}
+
+TEST(Load, JumpsCannotMultiplyTheWorkOfADecision) {
+    EXPECT_EQ(output(valid(ladder("output", 16, 1, "{verdict = 'drop'}")), "a", "203.0.113.1"),
+              "drop c16#1");
+    expect_errors({
+        {ladder("output", 17, 1, ""), "2:26: jumps go more than 16 chains deep"},
+        {ladder("output", 16, 10, ""), "13:"},
+    });
+    EXPECT_NE(errors_of(parse_text(ladder("output", 16, 10, ""))).find("more than 100000 rules"),
+              std::string::npos);
+    EXPECT_NE(errors_of(parse_text(ladder("input", 4, 10, "{verdict = 'drop'}")))
+                  .find("too large for nftables"),
+              std::string::npos);
+}
+
+TEST(Load, AVmCannotHaveMoreSharesThanItCanBeToldOf) {
+    const auto share = [](const std::string& vm, int first, int count) {
+        std::string text = "[[share]]\nvms = 'vm:" + vm + "'\nports = [";
+        for (int i = 0; i < count; ++i) text += std::to_string(first + 2 * i) + ",";
+        return text + "]\n";
+    };
+    EXPECT_EQ(valid(share("a", 1000, 255) + share("b", 2000, 255)).shares().size(), 2U);
+    expect_errors({{share("a", 1000, 256), "3:9: one VM could have more than 510"},
+                   {share("a", 1000, 2001), "3:9: the shares have more than 2000"}});
+}
+
+TEST(Files, DropInsAddToSetsAndShares) {
+    const auto policy = valid(
+        parse({{"p.toml", rule("to = '@a'\n[set.a]\nelements = '10.0.0.1'")},
+               {"q.toml", "set.A.elements = '10.0.0.2'\n[[share]]\nports = 1\nvms = 'vm:shop'"}}));
+    EXPECT_EQ(output(policy, "a", "10.0.0.1"), "accept out#1");
+    EXPECT_EQ(output(policy, "a", "10.0.0.2"), "accept out#1");
+    EXPECT_EQ(policy.shares().at(0).location.to_string(), "q.toml:3");
 }
 
 TEST(Files, DropInsAppendRulesInNameOrder) {
@@ -228,20 +370,35 @@ TEST(Files, TheInstalledPolicyAssignsAddressesAndAllowsNothing) {
     EXPECT_EQ(policy.assign_addresses("a", {}).value().size(), 2U);
     EXPECT_EQ(forward(policy, "a", "b"), "reject forward#policy");
     EXPECT_EQ(output(policy, "a", "203.0.113.1"), "reject output#policy");
+    EXPECT_TRUE(policy.shares().empty());
 }
 
 TEST(Files, EveryPolicyInTheManualLoadsWithoutAWarning) {
-    const auto manual = testing::read_file(CIRCUIT_SOURCE_DIR "/docs/policy.md");
     const std::string fence = "```toml\n";
     int blocks = 0;
-    for (auto at = manual.find(fence); at != std::string::npos; at = manual.find(fence, at)) {
-        at += fence.size();
-        const auto text = manual.substr(at, manual.find("```", at) - at);
-        const auto result = parse_text(text);
-        EXPECT_EQ(errors_of(result) + lines(result.warnings), "") << text;
-        ++blocks;
+    for (const char* page : {"/docs/policy.md", "/docs/admin.md"}) {
+        const auto manual = testing::read_file(std::string(CIRCUIT_SOURCE_DIR) + page);
+        ASSERT_FALSE(manual.empty()) << page;
+        for (auto at = manual.find(fence); at != std::string::npos; at = manual.find(fence, at)) {
+            at += fence.size();
+            const auto text = manual.substr(at, manual.find("```", at) - at);
+            const auto result = parse_text(text);
+            EXPECT_EQ(errors_of(result) + lines(result.warnings), "") << page << "\n" << text;
+            ++blocks;
+        }
     }
     EXPECT_GT(blocks, 0);
+}
+
+TEST(Files, EveryExampleLoadsWithoutAWarning) {
+    int examples = 0;
+    for (const auto& entry :
+         std::filesystem::directory_iterator(CIRCUIT_SOURCE_DIR "/policy/examples")) {
+        const auto result = load(entry.path());
+        EXPECT_EQ(errors_of(result) + lines(result.warnings), "");
+        ++examples;
+    }
+    EXPECT_GT(examples, 0);
 }
 
 }  // namespace

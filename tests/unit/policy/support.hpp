@@ -34,7 +34,7 @@ inline Policy valid(const std::string& text) { return valid(parse_text(text)); }
 
 // The verdict and its label, on a host that has 192.0.2.1 and 2001:db8::1.
 inline std::string outcome(const Policy& policy, const Flow& flow) {
-    const auto decision = policy.decide(flow, {{ip("192.0.2.1"), ip("2001:db8::1")}});
+    const auto decision = policy.decide(flow, {{ip("192.0.2.1"), ip("2001:db8::1")}}, {Time()});
     return std::string(to_string(decision.verdict)) + " " + decision.rule;
 }
 
