@@ -34,6 +34,7 @@ tl::expected<std::map<std::uint64_t, std::uint64_t>, std::string> read_grant_lim
     std::map<std::uint64_t, std::uint64_t> limits;
     try {
         for (const Value& domain : Value::parse(*domains).items()) {
+            if (!domain.has("config") || !domain["config"].has("b_info")) continue;
             const Value build = domain["config"]["b_info"];
             // Where the domain leaves it to Xen, xl shows nothing, -1 or the largest number.
             const bool is_set = build.has("max_grant_frames") &&

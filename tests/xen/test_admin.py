@@ -23,7 +23,7 @@ def metrics(dom0):
 
 
 def faults(dom0, check=None):
-    result = admin(dom0, "doctor", "--json", check=False)
+    result = admin(dom0, "doctor", "--json", "--timeout", 60, check=False)
     # Earlier tests may have left cause for a warning, but every check must have been made.
     found = [entry for entry in result.json() if entry["severity"] != "warning"]
     assert all(entry["severity"] == "fault" for entry in found)
@@ -44,7 +44,7 @@ def test_kill_resets_the_circuit_that_a_filter_found(actor, vm1, vm2, outside, d
     assert transfers["proxy"]() == "flowing"
     assert dom0.admin("kill", "--vm", "vm1")["killed"] >= 1
     await_value(transfers["proxy"], "ECONNRESET")
-    assert admin(dom0, "kill", row["id"], check=False).returncode == 1
+    await_value(lambda: admin(dom0, "kill", row["id"], check=False).returncode, 1)
 
 
 def test_following_events_gives_each_refusal_with_its_reason(actor, background, vm1, vm2, dom0):

@@ -93,7 +93,8 @@ def test_a_host_rule_tells_vms_apart_and_outlasts_a_reload(policy, actor, host_r
                                                            outside, dom0):
     actor(outside).serve(PORT)
     actor(outside).serve(PORT, proto="udp")
-    mark, _ = rule_of_vm(dom0, "vm1")
+    mark = dom0.admin("vms", "--vm", "vm1")[0]["mark"]
+    assert rule_of_vm(dom0, "vm1")[0] == mark
     host_rules("output", f"meta mark {mark} th dport {PORT} reject")
     before = dom0.run("nft list table inet test").stdout
     policy.load(f'share = [{{ ports = {PORT + 1}, mode = "fixed", vms = "vm:vm1" }}]')

@@ -143,8 +143,8 @@ def test_a_bad_reload_changes_nothing(policy, actor, vm1, outside, dom0):
     """, main=LAB_VMS + CHAINS)
     assert result.returncode == 1
     assert f'{DROP_IN}:2:1: unknown key "dprot"; did you mean "dport"?' in result.stderr
-    dom0.run("systemctl reload circuit-operator", check=False)
-    await_value(lambda: len(policy.events("reload-failed")), 2)
+    assert dom0.run("systemctl reload circuit-operator", check=False).returncode != 0
+    assert len(policy.events("reload-failed")) == 2
 
     state = dom0.admin("status")["policy"]
     assert state["valid"] and state["errors"][0]["line"] == 2
@@ -178,7 +178,7 @@ def test_a_rule_stops_matching_past_its_rate(policy, actor, vm1, outside):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limit", ["circuits = 2", 'connects = "2/day"'])
+@pytest.mark.parametrize("limit", ["circuits = 2", 'connects = "2/minute"'])
 def test_a_limit_holds_for_that_vm_alone(limit, policy, actor, vm1, vm2, outside, dom0):
     actor(outside).serve(PORT)
     await_value(lambda: dom0.admin("circuits", "--vm", "vm1"), [])
@@ -189,7 +189,10 @@ def test_a_limit_holds_for_that_vm_alone(limit, policy, actor, vm1, vm2, outside
     for _ in range(3):
         assert actor(vm2).reaches(outside.ipv4, PORT, stay=True)
     [event] = policy.events("limit")
-    assert event["vm"] == "vm1" and limit.split()[0] in event["message"]
+    assert event["vm"] == "vm1" and f"limits.{limit.split()[0]}" in event["message"]
+
+    policy.load('vm.vm1.limits = { circuits = 100, connects = "100/second" }')
+    assert actor(vm1).reaches(outside.ipv4, PORT)
 
 
 @pytest.mark.slow
