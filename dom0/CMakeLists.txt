@@ -1,6 +1,8 @@
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(XEN_CONTROL REQUIRED IMPORTED_TARGET xenstore xenvchan)
 pkg_check_modules(XEN_DATA REQUIRED IMPORTED_TARGET xengnttab xenevtchn)
+pkg_check_modules(CARES REQUIRED IMPORTED_TARGET libcares)
+pkg_check_modules(NFTABLES REQUIRED IMPORTED_TARGET libnftnl libmnl)
 
 add_library(circuit_daemon STATIC
   common/channel.cpp
@@ -15,16 +17,32 @@ target_link_libraries(circuit_daemon PUBLIC circuit_abi circuit_policy fmt::fmt 
 
 # Each daemon is a library that needs no Xen, which the unit tests link, and the files that do.
 add_library(circuit_operator_core STATIC
+  operator/admin_access.cpp
   operator/admin_protocol.cpp
   operator/admin_server.cpp
   operator/directory.cpp
+  operator/event_log.cpp
   operator/exchange.cpp
+  operator/firewall.cpp
   operator/host.cpp
+  operator/host_check.cpp
+  operator/host_port.cpp
+  operator/judge.cpp
+  operator/launcher.cpp
+  operator/name_book.cpp
+  operator/port_book.cpp
+  operator/port_book_claims.cpp
+  operator/reception.cpp
+  operator/reception_start.cpp
   operator/service.cpp
+  operator/share_report.cpp
   operator/switchboard.cpp
   operator/switchboard_circuits.cpp
   operator/switchboard_links.cpp
-  operator/switchboard_setup.cpp)
+  operator/switchboard_proxy.cpp
+  operator/switchboard_setup.cpp
+  operator/table_plan.cpp
+  operator/wall_alarm.cpp)
 target_link_libraries(circuit_operator_core
   PUBLIC circuit_daemon
   PRIVATE nlohmann_json::nlohmann_json)
@@ -37,19 +55,31 @@ add_executable(circuit-operator
 target_link_libraries(circuit-operator PRIVATE circuit_operator_core PkgConfig::XEN_CONTROL)
 
 add_library(circuit_proxy_core STATIC
+  proxy/calls.cpp
   proxy/circuit.cpp
   proxy/circuit_memory.cpp
+  proxy/dns_watch.cpp
   proxy/frames.cpp
   proxy/guest_link.cpp
+  proxy/guest_link_calls.cpp
   proxy/link_pages.cpp
+  proxy/nftables.cpp
+  proxy/nftables_rule.cpp
   proxy/proxy.cpp
   proxy/remnant.cpp
+  proxy/shared_ports.cpp
+  proxy/table.cpp
   proxy/tcp_circuit.cpp
   proxy/tcp_socket.cpp
   proxy/udp_circuit.cpp
+  proxy/udp_circuit_receive.cpp
+  proxy/udp_circuit_send.cpp
   proxy/udp_flows.cpp
+  proxy/udp_port.cpp
   proxy/udp_socket.cpp)
-target_link_libraries(circuit_proxy_core PUBLIC circuit_daemon)
+target_link_libraries(circuit_proxy_core
+  PUBLIC circuit_daemon
+  PRIVATE PkgConfig::CARES PkgConfig::NFTABLES)
 
 add_executable(circuit-proxy proxy/main.cpp proxy/xen_domain.cpp)
 target_link_libraries(circuit-proxy PRIVATE circuit_proxy_core PkgConfig::XEN_DATA)

@@ -5,4 +5,6 @@ foreach(daemon operator proxy)
   install(FILES ${CMAKE_CURRENT_BINARY_DIR}/circuit-${daemon}.service
           DESTINATION ${unit_directory} COMPONENT ${daemon})
 endforeach()
-install(FILES circuit-operator.socket DESTINATION ${unit_directory} COMPONENT operator)
+install(FILES circuit-operator.socket circuit-start@.service
+        DESTINATION ${unit_directory} COMPONENT operator)
+install(FILES circuit.sysusers DESTINATION lib/sysusers.d RENAME circuit.conf COMPONENT operator)

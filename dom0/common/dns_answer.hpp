@@ -19,10 +19,11 @@ struct DnsAnswer {
     CircuitId id = 0;
     LinkId link = 0;
     Address server;
-    std::string name;                  // what the guest asked for
-    std::vector<std::string> aliases;  // where CNAME records led from there, in order
-    std::vector<Address> addresses;    // of the last name of that chain
-    std::uint32_t ttl_s = 0;           // the least along the chain
+    std::string name;  // what the guest asked for
+    // Where CNAME records led from there, in order. c-ares 1.18 omits the last of several.
+    std::vector<std::string> aliases;
+    std::vector<Address> addresses;  // of the last name of that chain
+    std::uint32_t ttl_s = 0;         // the least along the chain
 
     [[nodiscard]] std::vector<std::uint8_t> encode() const;
     [[nodiscard]] static Result<DnsAnswer> decode(const Message& untrusted_message);

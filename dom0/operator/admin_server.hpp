@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The admin socket: one request and one reply for each client.
+// The admin socket: one request and one reply for each client, and events for those that follow.
 #pragma once
 
 #include <list>
@@ -12,14 +12,15 @@ namespace circuit::control {
 
 class AdminServer {
   public:
-    AdminServer(EventLoop& loop, Switchboard& switchboard, const OperatorStatus& status);
+    AdminServer(EventLoop& loop, Switchboard& switchboard, const OperatorStatus& status,
+                std::function<void()> reload);
 
     [[nodiscard]] Result<> start(Fd listener);
-    // Answers those who waited for usage figures, and lets go of those who are done.
+    // Answers those who waited for usage figures or events, and lets go of those who are done.
     void settle();
 
   private:
-    enum class Stage { reading, awaiting_usage, writing, done };
+    enum class Stage { reading, awaiting_usage, writing, following, done };
 
     struct Client {
         Client(EventLoop& loop, Fd socket)
@@ -30,17 +31,24 @@ class AdminServer {
         Timer deadline;
         Stage stage = Stage::reading;
         std::string untrusted_request;
+        Request request;
         ByteQueue reply;
+        std::uint64_t last_event = 0;  // that a follower has been sent
     };
 
     void accept();
     void read(Client& client);
-    void answer(Client& client, const std::string& reply);
+    void serve(Client& client);
+    void await_usage(Client& client);
+    void follow(Client& client);
+    [[nodiscard]] std::string kill(const Request& request);
+    void answer(Client& client, const std::string& reply, Stage next = Stage::writing);
     void write(Client& client);
 
     EventLoop& loop_;
     Switchboard& switchboard_;
     const OperatorStatus& status_;
+    std::function<void()> reload_;
     Fd listener_;
     Watch listener_watch_;
     std::list<Client> clients_;

@@ -14,10 +14,36 @@ circuit_setting make_setting(circuit_setting_kind kind, const policy::Prefix& pr
     return setting;
 }
 
+// FNV-1a, which unlike std::hash is the same in every release.
+std::uint32_t hash_of(std::string_view name) {
+    std::uint32_t hash = 2166136261U;
+    for (const char letter : name) hash = (hash ^ static_cast<std::uint8_t>(letter)) * 16777619U;
+    return hash;
+}
+
 }  // namespace
+
+std::optional<Address> address_toward(const std::vector<Address>& own, const Address& peer,
+                                      bool any_family) {
+    for (const Address& address : own) {
+        if (address.is_v4() == peer.is_v4()) return address;
+    }
+    if (own.empty() || !any_family) return std::nullopt;
+    return own.front();
+}
+
+// Bits 14 to 23 stay clear, since container and VPN software gives them meanings of its own.
+std::uint32_t Directory::free_mark(std::string_view name) const {
+    for (std::uint32_t hash = hash_of(name);; ++hash) {
+        const std::uint32_t mark = 0x40000000U | (hash & 0x3f003fffU);
+        const auto has_it = [&](const auto& entry) { return entry.second.mark == mark; };
+        if (std::none_of(vms_.begin(), vms_.end(), has_it)) return mark;
+    }
+}
 
 PeerId Directory::add(std::uint16_t domid, std::string name) {
     Vm& vm = vms_[++last_id_];
+    vm.mark = free_mark(name);
     vm.domid = domid;
     vm.name = std::move(name);
     vm.settings = policy_.settings_for(vm.name);
@@ -71,22 +97,22 @@ std::optional<PeerId> Directory::holder_of(const Address& address) const {
     return holder->second;
 }
 
-Ruling Directory::judge(PeerId caller, policy::Protocol protocol, const Address& source,
-                        const Endpoint& destination) const {
-    policy::Flow flow{policy::Hook::forward,
-                      protocol,
-                      {vms_.at(caller).name, source},
-                      {{}, destination.address},
-                      destination.port};
-    auto callee = holder_of(destination.address);
-    if (callee) {
-        flow.to.vm = vms_.at(*callee).name;
-    } else if (!policy_.is_vm_address(destination.address) ||
-               std::count(host_.addresses.begin(), host_.addresses.end(), destination.address)) {
-        flow.hook = policy::Hook::output;
-        callee = proxy_peer;
+std::optional<PeerId> Directory::named(std::string_view name) const {
+    for (const auto& [id, vm] : vms_) {
+        if (vm.name == name) return id;
     }
-    return {policy_.decide(flow, environment_), callee};
+    return std::nullopt;
+}
+
+std::vector<Address> Directory::addresses_for(std::string_view name) const {
+    if (const auto id = named(name)) return vms_.at(*id).addresses;
+    return policy_.assign_addresses(name, {}).value_or(std::vector<Address>());
+}
+
+bool Directory::is_for_vms(const Address& address) const {
+    return holders_.contains(address) ||
+           (policy_.is_vm_address(address) &&
+            std::count(host_.addresses.begin(), host_.addresses.end(), address) == 0);
 }
 
 std::vector<circuit_setting> Directory::settings_of(PeerId id) const {

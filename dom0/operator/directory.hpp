@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The running VMs, their addresses, and what the policy says about a flow between addresses.
+// The running VMs, and the addresses and marks that they have by the policy.
 #pragma once
 
 #include <cstdint>
@@ -13,6 +13,8 @@
 #include "common/endpoint.hpp"
 
 namespace circuit::control {
+
+using policy::Protocol;
 
 // A VM's generation, which unlike its domain id is never used again; or the proxy.
 using PeerId = std::uint64_t;
@@ -31,13 +33,12 @@ struct Vm {
     policy::VmSettings settings;
     std::vector<Address> addresses;
     std::string address_error;  // why `addresses` is empty
+    std::uint32_t mark = 0;     // on the proxy's sockets for it
 };
 
-struct Ruling {
-    policy::Decision decision;
-    // Who would answer: nobody, if the address is for a VM and no running VM has it.
-    std::optional<PeerId> callee;
-};
+// The first of `own` in the family of `peer`. With `any_family`, failing that, the first of all.
+[[nodiscard]] std::optional<Address> address_toward(const std::vector<Address>& own,
+                                                    const Address& peer, bool any_family);
 
 class Directory {
   public:
@@ -48,17 +49,21 @@ class Directory {
 
     [[nodiscard]] const policy::Policy& policy() const { return policy_; }
     [[nodiscard]] const Host& host() const { return host_; }
+    [[nodiscard]] const policy::Environment& environment() const { return environment_; }
     [[nodiscard]] const std::map<PeerId, Vm>& vms() const { return vms_; }
     [[nodiscard]] std::optional<PeerId> holder_of(const Address& address) const;
-
-    [[nodiscard]] Ruling judge(PeerId caller, policy::Protocol protocol, const Address& source,
-                               const Endpoint& destination) const;
+    [[nodiscard]] std::optional<PeerId> named(std::string_view name) const;
+    // Those that the VM has, or would probably get if it started.
+    [[nodiscard]] std::vector<Address> addresses_for(std::string_view name) const;
+    // Whether a VM has the address or could be given it.
+    [[nodiscard]] bool is_for_vms(const Address& address) const;
 
     // The most important come first, since CONFIG may not have room for all.
     [[nodiscard]] std::vector<circuit_setting> settings_of(PeerId id) const;
 
   private:
     void assign_missing_addresses();
+    [[nodiscard]] std::uint32_t free_mark(std::string_view name) const;
     [[nodiscard]] std::vector<policy::Prefix> vm_ranges() const;
 
     policy::Policy policy_ = policy::Policy::deny_all();

@@ -5,7 +5,20 @@
 
 namespace circuit::control {
 
-Exchange::Exchange(EventLoop& loop) : loop_(loop), ticker_(loop, [this] { switchboard_.tick(); }) {}
+Exchange::Exchange(EventLoop& loop, std::string systemctl)
+    : loop_(loop),
+      ticker_(loop, [this] { switchboard_.tick(); }),
+      launcher_(loop, std::move(systemctl), [this](const std::string& vm, const std::string& why) {
+          switchboard_.start_ended(vm, why);
+      }) {}
+
+Result<> Exchange::start() {
+    return expiry_.open(loop_, [this] { switchboard_.clock_moved(); });
+}
+
+WallTime Exchange::wall_time() const {
+    return std::chrono::floor<WallTime::duration>(std::chrono::system_clock::now());
+}
 
 void Exchange::attach(PeerId id, std::unique_ptr<Stream> stream) {
     assert(!is_attached(id));
@@ -51,13 +64,16 @@ void Exchange::wake(PeerId id) {
 
 bool Exchange::settle() {
     for (const PeerId id : std::exchange(woken_, {})) serve(id);
+    launcher_.settle();
+    switchboard_.settle();
     flush_written();
+    expiry_.set(switchboard_.next_expiry());
     if (switchboard_.needs_ticks()) {
         ticker_.start(limits::tick);
     } else {
         ticker_.cancel();
     }
-    return !woken_.empty();
+    return !woken_.empty() || switchboard_.unsettled();
 }
 
 void Exchange::serve(PeerId id) {

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Joins the switchboard to the control channels, the clock and the log.
+// Joins the switchboard to the control channels, the clocks, the log and systemd.
 #pragma once
 
 #include <map>
@@ -7,13 +7,17 @@
 #include <vector>
 
 #include "common/channel.hpp"
+#include "operator/launcher.hpp"
 #include "operator/switchboard.hpp"
+#include "operator/wall_alarm.hpp"
 
 namespace circuit::control {
 
 class Exchange final : private Outlet {
   public:
-    explicit Exchange(EventLoop& loop);
+    Exchange(EventLoop& loop, std::string systemctl);
+
+    [[nodiscard]] Result<> start();
 
     [[nodiscard]] Switchboard& switchboard() { return switchboard_; }
 
@@ -39,6 +43,10 @@ class Exchange final : private Outlet {
     [[nodiscard]] std::size_t backlog(PeerId of) const override;
     void log(Level level, const std::string& line) override { circuit::log(level, line); }
     [[nodiscard]] Instant now() const override { return loop_.now(); }
+    [[nodiscard]] WallTime wall_time() const override;
+    [[nodiscard]] Result<> start_vm(const std::string& name) override {
+        return launcher_.start(name);
+    }
 
     void wake(PeerId id);
     void serve(PeerId id);
@@ -50,6 +58,8 @@ class Exchange final : private Outlet {
     std::vector<PeerId> woken_;
     std::vector<PeerId> written_;  // in the order of their first message
     Timer ticker_;
+    WallAlarm expiry_;
+    Launcher launcher_;
 };
 
 }  // namespace circuit::control

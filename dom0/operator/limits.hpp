@@ -14,6 +14,8 @@ using namespace std::chrono_literals;
 inline constexpr std::size_t circuits_per_vm = 16384;
 // Circuits that a VM has called and reported closed, and whose other end has not.
 inline constexpr std::size_t closing_per_vm = 16384;
+// Circuits that outside clients have to one VM, until both ends have reported them closed.
+inline constexpr std::size_t clients_per_vm = 4096;
 
 // Bytes queued for one peer. The first two hold back its callers, so only a peer that leaves the
 // answers to its own requests unread can reach the third.
@@ -34,7 +36,42 @@ inline constexpr Duration watch_pause = 1s;
 inline constexpr int watch_events_per_turn = 64;
 inline constexpr int connect_attempts = 3;
 
+// Sockets of the proxy for shared ports: those taken as the policy loads, those that one VM's
+// claims bring about, and all together, which is as many as the proxy takes.
+inline constexpr std::size_t reserved_ports = 2048;
+inline constexpr std::size_t ports_per_vm = 1024;
+inline constexpr std::size_t ports = 4096;
+inline constexpr std::size_t claims_per_vm = 4096;
+inline constexpr std::size_t binds_per_claim = 64;
+inline constexpr int port_retry_ticks = 5;
+// How long a VM that failed a client of a balanced share comes last.
+inline constexpr Duration shun_time = 10s;
+
+inline constexpr std::size_t held_per_vm = 256;
+inline constexpr std::size_t held = 2048;
+inline constexpr Rate starts_per_vm{3, 20s};
+inline constexpr Rate starts{16, 1s};
+inline constexpr std::size_t running_starts = 32;
+// Less than the proxy's patience, even if every tick is late.
+inline constexpr int start_ticks = 75;
+
+inline constexpr Rate table_plans{16, 500ms};
+inline constexpr std::size_t table_backlog = std::size_t{64} << 10;
+
+// Programs keep an answer for a while whatever its TTL, and some TTLs are zero.
+inline constexpr std::chrono::seconds dns_ttl_least = 60s;
+inline constexpr std::chrono::seconds dns_ttl_most = 7 * 24h;
+inline constexpr std::size_t dns_names_per_vm = 8192;
+inline constexpr std::size_t dns_names_per_address = 32;
+inline constexpr std::size_t dns_names_per_circuit = 4;
+
+inline constexpr std::size_t event_backlog = 1024;
+inline constexpr Rate events{128, 50ms};
+inline constexpr Rate journal_lines{32, 500ms};
+
 inline constexpr std::size_t admin_clients = 32;
+inline constexpr std::size_t admin_followers = 16;
+inline constexpr std::size_t follower_backlog = std::size_t{2} << 20;
 inline constexpr std::size_t admin_request_bytes = 4096;
 inline constexpr Duration admin_client_time = 30s;
 inline constexpr Duration usage_time = 2s;

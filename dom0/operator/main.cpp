@@ -32,7 +32,7 @@ Result<> serve(EventLoop& loop, const std::string& policy_file, const std::strin
     auto admin_socket = activated_admin_socket();
     if (!admin_socket) return error_of(admin_socket);
 
-    Service service(loop, policy_file);
+    Service service(loop, policy_file, "systemctl");
     // Before libxenstore starts its thread.
     const auto hangup = loop.watch_signal(SIGHUP, [&] {
         sd_notify(0, "RELOADING=1");

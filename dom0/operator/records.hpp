@@ -4,6 +4,7 @@
 
 #include <array>
 #include <map>
+#include <memory>
 #include <optional>
 #include <set>
 #include <string>
@@ -26,6 +27,11 @@ struct Counters {
     std::uint64_t datagrams_dropped = 0;
 };
 
+[[nodiscard]] inline std::uint64_t Counters::*counter_for(policy::Verdict verdict) {
+    if (verdict == policy::Verdict::accept) return &Counters::accepted;
+    return verdict == policy::Verdict::reject ? &Counters::rejected : &Counters::dropped;
+}
+
 enum class PeerState { absent, connecting, ready, incompatible, quarantined };
 
 // A VM or the proxy, as an end of control channels.
@@ -39,9 +45,11 @@ struct Peer {
 
     std::map<PeerId, LinkId> links;  // by the other end
     std::map<PeerId, TokenBucket> link_rates;
-    // Only the caller pays for a circuit, so no other VM can use up its allowance.
+    // Only the caller pays for a circuit, so no other VM can use up its allowance. The proxy's
+    // calls have an allowance for each VM, which is counted on their link.
     std::size_t open_calls = 0;
     std::size_t closing_calls = 0;
+    TokenBucket connects;
 
     Counters counters;
     LogThrottle log;
@@ -60,6 +68,7 @@ struct Link {
     LinkId id = 0;
     LinkState state = LinkState::proxy;
     int ticks_left = 0;
+    LinkFacts facts{};        // the latest sent, if the mapper is the proxy
     std::array<End, 2> ends;  // by circuit_side
 
     [[nodiscard]] PeerId owner() const { return ends[CIRCUIT_OWNER].peer; }
@@ -76,8 +85,20 @@ struct Link {
 struct Usage {
     std::uint64_t sent = 0;
     std::uint64_t received = 0;
-    std::uint32_t ring = 0;
+    std::uint32_t send_ring = 0;
+    std::uint32_t receive_ring = 0;
 };
+
+// An outside client, as the proxy has announced it.
+struct Call {
+    circuit_msg_setup setup{};  // `destination` is the host's address and port
+    PortId port = 0;
+    std::vector<PeerId> tried;
+    bool judged = false;
+};
+
+// The label of a UDP circuit with the proxy, whose peers are judged one by one.
+inline constexpr const char* per_peer_rule = "builtin:per-peer";
 
 // Held until its link is ready, and forgotten when both ends have reported it closed.
 struct Circuit {
@@ -86,6 +107,10 @@ struct Circuit {
     PeerId callee = 0;
     Instant created;
     std::string rule;
+    std::vector<std::string> names;  // as in Ruling
+    std::string congestion;
+    policy::Transport transport = policy::Transport::tcp;
+    std::unique_ptr<const Call> call;  // if the caller is the proxy
     std::optional<Usage> usage;
     bool introduced = false;
     bool caller_closed = false;
@@ -95,6 +120,12 @@ struct Circuit {
 
     [[nodiscard]] bool serves_many_peers() const {
         return (setup.flags & CIRCUIT_SETUP_OUTSIDE) != 0;
+    }
+    [[nodiscard]] bool is_proxied() const { return caller == proxy_peer || callee == proxy_peer; }
+    // The end that provides the memory, which is always a VM.
+    [[nodiscard]] PeerId owner() const { return caller == proxy_peer ? callee : caller; }
+    [[nodiscard]] Endpoint owner_endpoint() const {
+        return Endpoint::from_abi(caller == proxy_peer ? setup.destination : setup.source);
     }
 };
 

@@ -7,20 +7,23 @@
 
 #include <fmt/core.h>
 
+#include "operator/admin_access.hpp"
 #include "operator/host.hpp"
+#include "operator/host_check.hpp"
 #include "operator/limits.hpp"
 
 namespace circuit::control {
 
-Service::Service(EventLoop& loop, std::string policy_file)
+Service::Service(EventLoop& loop, std::string policy_file, std::string systemctl)
     : loop_(loop),
-      status_{loop.now(), std::move(policy_file), false, {}},
-      exchange_(loop),
-      admin_(loop, exchange_.switchboard(), status_),
+      status_{loop.now(), std::move(policy_file)},
+      exchange_(loop, std::move(systemctl)),
+      admin_(loop, exchange_.switchboard(), status_, [this] { reload(); }),
       host_retry_(loop, [this] { follow_host(); }) {}
 
 Result<> Service::start(const std::string& run_directory, Fd admin_listener) {
     if (auto locked = lock(run_directory); !locked) return locked;
+    if (auto started = exchange_.start(); !started) return started;
 
     auto monitoring = on_readable(open_address_monitor(), [this](const Fd& monitor) {
         drain_address_monitor(monitor);
@@ -30,13 +33,15 @@ Result<> Service::start(const std::string& run_directory, Fd admin_listener) {
     // Without the host's addresses, a broad rule would open the host's own services.
     if (auto known = refresh_host(); !known) return known;
     reload();
+    started_ = true;
 
     auto listening = on_readable(listen_unix(run_directory + proxy_socket_name),
                                  [this](const Fd& listener) { accept_proxy(listener); });
     if (!listening) return listening;
-    if (admin_listener) return admin_.start(std::move(admin_listener));
-    auto listener = listen_unix(run_directory + admin_socket_name);
+    const std::string path = run_directory + admin_socket_name;
+    auto listener = admin_listener ? Result<Fd>(std::move(admin_listener)) : listen_unix(path);
     if (!listener) return error_of(listener);
+    if (const auto group = find_admin_group()) open_to_group(path, *group);
     return admin_.start(std::move(*listener));
 }
 
@@ -77,21 +82,47 @@ void Service::follow_host() {
     }
 }
 
+policy::LoadResult Service::load_policy() {
+    const auto now = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
+    auto loaded = policy::load(status_.policy_file, now);
+    if (!loaded.policy) return loaded;
+
+    // At the start the proxy may still have the ports that an earlier operator gave it, so only
+    // its own attempt can tell whether the host has one.
+    const Switchboard& switchboard = exchange_.switchboard();
+    auto found = check_against_host(*loaded.policy, [&](const HostPort& port) {
+        return !started_ || switchboard.ports().may_hold(port);
+    });
+    loaded.warnings.insert(loaded.warnings.end(), found.warnings.begin(), found.warnings.end());
+    if (!found.errors.empty()) loaded.policy = tl::make_unexpected(std::move(found.errors));
+    return loaded;
+}
+
 bool Service::reload() {
     follow_host();
-    auto loaded = policy::load(status_.policy_file);
-    for (const auto& warning : loaded.warnings) log(Level::warning, warning.to_string());
+    Switchboard& switchboard = exchange_.switchboard();
+    auto loaded = load_policy();
+    LoadReport& report = status_.latest_load;
+    report = {std::move(loaded.files), {}, std::move(loaded.warnings)};
+    for (const auto& warning : report.warnings) log(Level::warning, warning.to_string());
+
     if (!loaded.policy) {
-        status_.policy_errors = std::move(loaded.policy.error());
-        for (const auto& error : status_.policy_errors) log(Level::error, error.to_string());
+        report.errors = std::move(loaded.policy.error());
+        for (const auto& error : report.errors) log(Level::error, error.to_string());
         log(Level::error, status_.policy_valid ? "the policy has errors; the earlier one stays"
                                                : "the policy has errors; nothing is allowed");
+        switchboard.events().add_unlimited(
+            {EventKind::reload_failed, "", std::nullopt, "", report.errors.front().to_string()});
         return false;
     }
+    const auto message = fmt::format("loaded the policy; rules: {}", loaded.policy->rule_count());
+    log(Level::info, message);
+    if (started_) {
+        switchboard.events().add_unlimited({EventKind::reload, "", std::nullopt, "", message});
+    }
     status_.policy_valid = true;
-    status_.policy_errors.clear();
-    log(Level::info, fmt::format("loaded the policy; rules: {}", loaded.policy->rule_count()));
-    exchange_.switchboard().set_policy(std::move(*loaded.policy));
+    status_.policy_files = report.files;
+    report.reset = switchboard.set_policy(std::move(*loaded.policy));
     return true;
 }
 

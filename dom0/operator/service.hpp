@@ -12,7 +12,8 @@ namespace circuit::control {
 
 class Service {
   public:
-    Service(EventLoop& loop, std::string policy_file);
+    // `systemctl` is the program that starts VMs on demand.
+    Service(EventLoop& loop, std::string policy_file, std::string systemctl);
 
     // If `admin_listener` is empty, the admin socket is made in `run_directory` too.
     [[nodiscard]] Result<> start(const std::string& run_directory, Fd admin_listener);
@@ -27,6 +28,7 @@ class Service {
     [[nodiscard]] Result<> on_readable(Result<Fd> fd, std::function<void(const Fd&)> callback);
     [[nodiscard]] Result<> refresh_host();
     void follow_host();
+    [[nodiscard]] policy::LoadResult load_policy();
     void accept_proxy(const Fd& listener);
 
     struct Source {
@@ -41,6 +43,7 @@ class Service {
     AdminServer admin_;
     std::list<Source> sources_;
     Timer host_retry_;
+    bool started_ = false;
 };
 
 }  // namespace circuit::control

@@ -7,6 +7,11 @@
 #include "circuit/policy/text.hpp"
 
 namespace circuit::control {
+namespace {
+
+constexpr std::uint32_t features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES;
+
+}  // namespace
 
 Switchboard::Switchboard(Outlet& outlet) : outlet_(outlet) { peers_[proxy_peer]; }
 
@@ -14,30 +19,51 @@ PeerId Switchboard::add_vm(std::uint16_t domid, std::string name) {
     const PeerId id = directory_.add(domid, std::move(name));
     peers_[id];
     send_configs();  // Its address may be a new VM range.
+    firewall_.rules_changed();
     return id;
 }
 
 void Switchboard::remove_vm(PeerId id) {
     outlet_.log(Level::info, describe(id) + " is gone");
-    drop_links_of(id);
+    const std::string name = name_of(id);
+    part_with(id);
     peers_.erase(id);
     for (auto& [other, peer] : peers_) peer.link_rates.erase(id);
+    judge_.remove_vm(id);
+    events_.remove_vm(id);
     directory_.remove(id);
     send_configs();  // Another VM may have been waiting for its address.
+    firewall_.rules_changed();
+    reception_.vm_removed(id, name);
 }
 
-void Switchboard::set_policy(policy::Policy policy) {
+std::size_t Switchboard::set_policy(policy::Policy policy) {
+    const policy::Policy earlier = directory_.policy();
     directory_.set_policy(std::move(policy));
+    next_expiry_ = directory_.policy().next_expiry(outlet_.policy_time());
+    judge_.policy_changed(earlier);
+    ports_.policy_changed();
+    firewall_.policy_changed();
     for (auto& [id, peer] : peers_) peer.config.clear();
     send_configs();
-    judge_again();
+    for (const auto& [vm, link] : peers_.at(proxy_peer).links) send_facts(links_.at(link));
+    return judge_again("a reload has withdrawn it");
 }
 
 void Switchboard::set_host(Host host) {
     if (host == directory_.host()) return;
     directory_.set_host(std::move(host));
     send_configs();
-    judge_again();
+    firewall_.rules_changed();
+    judge_again("the host's addresses have changed");
+}
+
+void Switchboard::clock_moved() {
+    const auto next = directory_.policy().next_expiry(outlet_.policy_time());
+    if (std::exchange(next_expiry_, next) == next) return;
+    ports_.policy_changed();
+    firewall_.rules_changed();
+    judge_again("a rule has expired");
 }
 
 void Switchboard::channel_opened(PeerId id) {
@@ -48,13 +74,13 @@ void Switchboard::channel_opened(PeerId id) {
 
 void Switchboard::channel_closed(PeerId id, const Error& reason) {
     Peer& peer = peers_.at(id);
-    if (peer.state == PeerState::ready) drop_links_of(id);
+    if (peer.state == PeerState::ready) part_with(id);
     peer.state = reason.violation ? PeerState::quarantined : PeerState::absent;
     peer.message = reason.to_string();
     peer.config.clear();
     peer.usage_request.reset();
     if (reason.violation) {
-        count(id, &Counters::violations);
+        report_violation(id, peer.message);
         warn(id, reason.what, "broke the protocol and lost its links: " + peer.message);
     } else if (peer.log.allows(reason.what, outlet_.now())) {
         outlet_.log(Level::info, fmt::format("{} has no channel: {}", describe(id), peer.message));
@@ -72,7 +98,9 @@ Result<> Switchboard::receive(PeerId from, const Message& message) {
         case CIRCUIT_MSG_HELLO:
             return on_hello(from, message.as<circuit_msg_hello>());
         case CIRCUIT_MSG_CONNECT:
-            return on_connect(from, message.as<circuit_msg_setup>());
+            return on_connect(from, message);
+        case CIRCUIT_MSG_CLAIM:
+            return on_claim(from, message.as<circuit_msg_claim>());
         case CIRCUIT_MSG_LINK_OFFER:
             return on_link_offer(from, message.as<circuit_msg_link>());
         case CIRCUIT_MSG_LINK_READY:
@@ -91,31 +119,21 @@ Result<> Switchboard::receive(PeerId from, const Message& message) {
                 peer.usage_request.reset();
             }
             return {};
-        case msg_flow_query:
-            if (from != proxy_peer) break;
-            on_flow_query(message.as<FlowMessage>());
-            return {};
-        case msg_datagrams_dropped: {
-            if (from != proxy_peer) break;
-            const auto report = message.as<circuit_msg_usage>();
-            const Link* link = link_of(from, report.id);
-            if (link != nullptr) count(link->owner(), &Counters::datagrams_dropped, report.sent);
-            return {};
-        }
         default:
             break;
     }
+    if (from == proxy_peer) return receive_from_proxy(message);
     return violation("a message is not one for the operator");
 }
 
 Result<> Switchboard::on_hello(PeerId from, const circuit_msg_hello& untrusted_hello) {
     Peer& peer = peers_.at(from);
     peer.abi_version = untrusted_hello.version;
-    peer.features = untrusted_hello.features & CIRCUIT_FEATURE_UDP;
+    peer.features = untrusted_hello.features & features;
 
     auto welcome = make_message<circuit_msg_hello>(CIRCUIT_MSG_WELCOME);
     welcome.version = CIRCUIT_ABI_VERSION;
-    welcome.features = CIRCUIT_FEATURE_UDP;
+    welcome.features = features;
     if (untrusted_hello.version != CIRCUIT_ABI_VERSION) {
         welcome.error = EPROTONOSUPPORT;
         send(from, welcome);
@@ -134,10 +152,48 @@ Result<> Switchboard::on_hello(PeerId from, const circuit_msg_hello& untrusted_h
     }
     if (from == proxy_peer) {
         for (const auto& [vm, link] : peer.links) request_offer(links_.at(link));
+        ports_.proxy_connected();
+        firewall_.proxy_connected();
     } else {
+        if ((peer.features & CIRCUIT_FEATURE_SHARES) != 0) ports_.add_guest(from);
         send_config(from);
     }
     return {};
+}
+
+Result<> Switchboard::on_claim(PeerId from, const circuit_msg_claim& untrusted_claim) {
+    auto claimed = ports_.on_claim(from, untrusted_claim);
+    if (claimed && untrusted_claim.state == CIRCUIT_CLAIM_SERVING) {
+        reception_.listener_appeared(from);
+    }
+    return claimed;
+}
+
+// Lets go of all that lasts only as long as the peer's channel.
+void Switchboard::part_with(PeerId id) {
+    drop_links_of(id);
+    if (id != proxy_peer) return ports_.remove_guest(id);
+    redial_.clear();
+    reception_.proxy_lost();
+    ports_.proxy_lost();
+    firewall_.proxy_lost();
+}
+
+void Switchboard::settle() {
+    for (Call& call : std::exchange(redial_, {})) reception_.place(std::move(call));
+    firewall_.settle();
+}
+
+bool Switchboard::needs_ticks() const {
+    return !unready_links_.empty() || ports_.needs_ticks() || reception_.needs_ticks() ||
+           firewall_.needs_ticks();
+}
+
+void Switchboard::tick() {
+    tick_links();
+    ports_.tick();
+    reception_.tick();
+    firewall_.tick();
 }
 
 void Switchboard::send_config(PeerId id) {
@@ -146,14 +202,7 @@ void Switchboard::send_config(PeerId id) {
     const std::size_t wanted = settings.size();
     if (wanted > CIRCUIT_SETTINGS_MAX) settings.resize(CIRCUIT_SETTINGS_MAX);
 
-    auto config = make_message<circuit_msg_config>(CIRCUIT_MSG_CONFIG);
-    config.count = settings.size();
-    config.header.length += settings.size() * sizeof(circuit_setting);
-    std::vector<std::uint8_t> bytes(config.header.length);
-    auto out = std::copy_n(bytes_of(config).begin(), sizeof(config), bytes.begin());
-    for (const auto& setting : settings) {
-        out = std::copy_n(bytes_of(setting).begin(), sizeof(setting), out);
-    }
+    auto bytes = counted_message(CIRCUIT_MSG_CONFIG, settings);
     if (bytes == peer.config) return;
     peer.config = std::move(bytes);
     outlet_.send(id, peer.config);
@@ -181,6 +230,8 @@ void Switchboard::count(PeerId id, std::uint64_t Counters::*counter, std::uint64
 // This is only the reporter's word, so it costs the accused nothing but the count.
 void Switchboard::count_reported_violation(PeerId reporter, PeerId accused) {
     count(accused, &Counters::violations);
+    events_.add({reporter}, {EventKind::violation, name_of(accused), std::nullopt, "",
+                             "reported by " + describe(reporter)});
     warn(reporter, "accusation", fmt::format("says that {} broke the protocol", describe(accused)));
 }
 
@@ -193,6 +244,33 @@ void Switchboard::warn(PeerId about, const char* topic, const std::string& text)
     if (peers_.at(about).log.allows(topic, outlet_.now())) {
         outlet_.log(Level::warning, fmt::format("{} {}", describe(about), text));
     }
+}
+
+void Switchboard::report(const Circuit& circuit, EventKind kind, std::string message,
+                         std::string rule) {
+    events_.add({circuit.owner(), circuit.caller == proxy_peer},
+                flow_event(kind, parties(circuit.caller, circuit.callee, circuit.setup),
+                           std::move(message), std::move(rule)));
+}
+
+void Switchboard::report_violation(PeerId offender, std::string message) {
+    count(offender, &Counters::violations);
+    events_.add({offender},
+                {EventKind::violation, name_of(offender), std::nullopt, "", std::move(message)});
+}
+
+Parties Switchboard::parties(PeerId caller, std::optional<PeerId> callee,
+                             const circuit_msg_setup& setup) const {
+    const auto party = [&](PeerId id, const circuit_endpoint& endpoint) -> Party {
+        if (id == proxy_peer && (setup.flags & CIRCUIT_SETUP_OUTSIDE) != 0) return {};
+        return {name_of(id), Endpoint::from_abi(endpoint)};
+    };
+    return {protocol_of(setup.protocol), party(caller, setup.source),
+            party(callee.value_or(proxy_peer), setup.destination)};
+}
+
+std::string Switchboard::name_of(PeerId id) const {
+    return id == proxy_peer ? "" : directory_.vms().at(id).name;
 }
 
 std::string Switchboard::describe(PeerId id) const {

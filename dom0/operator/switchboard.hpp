@@ -5,31 +5,28 @@
 #include <map>
 #include <string>
 
-#include "common/log.hpp"
-#include "operator/records.hpp"
+#include "operator/firewall.hpp"
+#include "operator/reception.hpp"
 
 namespace circuit::control {
 
-// All that the switchboard can do to the world. No call may lead back into the switchboard.
-class Outlet {
-  public:
-    virtual ~Outlet() = default;
-
-    virtual void send(PeerId to, Bytes message) = 0;
-    // Bytes that were sent and that the peer has not yet taken.
-    [[nodiscard]] virtual std::size_t backlog(PeerId of) const = 0;
-    virtual void log(Level level, const std::string& line) = 0;
-    [[nodiscard]] virtual Instant now() const = 0;
-};
-
-class Switchboard {
+// It keeps the peers, links and circuits itself, and joins the parts that decide the rest.
+class Switchboard final : private Reception::Lines {
   public:
     explicit Switchboard(Outlet& outlet);
 
     [[nodiscard]] PeerId add_vm(std::uint16_t domid, std::string name);
     void remove_vm(PeerId id);
-    void set_policy(policy::Policy policy);
+    // Returns the number of open circuits that it resets.
+    std::size_t set_policy(policy::Policy policy);
     void set_host(Host host);
+
+    // Call clock_moved() at this time, and whenever the wall clock is set.
+    [[nodiscard]] std::optional<policy::Time> next_expiry() const { return next_expiry_; }
+    void clock_moved();
+    void start_ended(const std::string& vm, const std::string& failure) {
+        reception_.start_ended(vm, failure);
+    }
 
     void channel_opened(PeerId id);
     // Also for a channel that could not be opened.
@@ -37,29 +34,48 @@ class Switchboard {
     // After an error, the caller drops the channel and calls channel_closed().
     [[nodiscard]] Result<> receive(PeerId from, const Message& message);
 
+    // Does what is best done once after many changes. Call it while unsettled() holds.
+    void settle();
+    [[nodiscard]] bool unsettled() const { return !redial_.empty() || firewall_.unsettled(); }
+
     // Call tick() every limits::tick while this is true.
-    [[nodiscard]] bool needs_ticks() const { return !unready_links_.empty(); }
+    [[nodiscard]] bool needs_ticks() const;
     void tick();
 
-    // Asks the ends for each circuit's `usage`.
+    // Asks the ends for each circuit's `usage`, and the proxy for its table's counters.
     void request_usage();
     [[nodiscard]] bool usage_complete() const;
+
+    // For the administrator. Returns the number of open circuits that `chosen` picks.
+    std::size_t kill_circuits(const std::function<bool(const Circuit&)>& chosen);
 
     [[nodiscard]] const Directory& directory() const { return directory_; }
     [[nodiscard]] const Peer& peer(PeerId id) const { return peers_.at(id); }
     [[nodiscard]] const std::map<CircuitId, Circuit>& circuits() const { return circuits_; }
     [[nodiscard]] std::size_t link_count() const { return links_.size() - unready_links_.size(); }
     [[nodiscard]] const Counters& totals() const { return totals_; }
+    [[nodiscard]] const Judge& judge() const { return judge_; }
+    [[nodiscard]] const PortBook& ports() const { return ports_; }
+    [[nodiscard]] const Firewall& firewall() const { return firewall_; }
+    [[nodiscard]] const EventLog& events() const { return events_; }
+    [[nodiscard]] EventLog& events() { return events_; }
+    [[nodiscard]] Parties parties(PeerId caller, std::optional<PeerId> callee,
+                                  const circuit_msg_setup& setup) const;
 
   private:
     // switchboard.cpp: peers.
     [[nodiscard]] Result<> on_hello(PeerId from, const circuit_msg_hello& untrusted_hello);
+    [[nodiscard]] Result<> on_claim(PeerId from, const circuit_msg_claim& untrusted_claim);
+    void part_with(PeerId id);
     void send_config(PeerId id);
     void send_configs();
     void count(PeerId id, std::uint64_t Counters::*counter, std::uint64_t amount = 1);
     void count_reported_violation(PeerId reporter, PeerId accused);
     void count_late_violation(const circuit_msg_status& untrusted_status);
     void warn(PeerId about, const char* topic, const std::string& text);
+    void report(const Circuit& circuit, EventKind kind, std::string message, std::string rule = {});
+    void report_violation(PeerId offender, std::string message);
+    [[nodiscard]] std::string name_of(PeerId id) const;
     [[nodiscard]] std::string describe(PeerId id) const;
 
     // switchboard_links.cpp
@@ -71,26 +87,46 @@ class Switchboard {
     [[nodiscard]] Result<> on_link_ready(PeerId from, LinkId untrusted_id);
     void on_link_failed(PeerId from, const circuit_msg_status& untrusted_status);
     void drop_link(Link& link, std::optional<PeerId> already_knows, bool out_of_resources = false);
+    void give_up(const Circuit& circuit, bool out_of_resources);
     void drop_links_of(PeerId id);
+    void tick_links();
 
     // switchboard_setup.cpp: from CONNECT to the introduction.
-    [[nodiscard]] Result<> on_connect(PeerId from, const circuit_msg_setup& untrusted_setup);
-    [[nodiscard]] Ruling judge(PeerId caller, const circuit_msg_setup& setup) const;
-    [[nodiscard]] int obstacle(PeerId caller, const Ruling& ruling,
-                               const circuit_msg_setup& setup) const;
+    [[nodiscard]] Result<> on_connect(PeerId from, const Message& untrusted_message);
+    [[nodiscard]] Ruling rule_on(Occasion occasion, PeerId caller, const circuit_msg_setup& setup,
+                                 const std::vector<std::string>& kept_names = {});
+    [[nodiscard]] std::optional<Error> obstacle(PeerId caller, std::optional<PeerId> callee,
+                                                const circuit_msg_setup& setup) const;
     [[nodiscard]] const char* exceeded_limit(PeerId caller, PeerId callee);
-    void admit(PeerId caller, PeerId callee, const circuit_msg_setup& setup, std::string rule);
+    [[nodiscard]] const char* exceeded_line_limit(PeerId caller, PeerId callee);
+    void turn_away(PeerId caller, PeerId callee, const circuit_msg_setup& setup, const char* limit);
+    void admit(PeerId caller, PeerId callee, const circuit_msg_setup& setup, Ruling ruling,
+               std::unique_ptr<const Call> call = {});
     void introduce(Circuit& circuit);
     void reject(PeerId caller, const circuit_msg_setup& setup, int error);
-    void on_flow_query(const FlowMessage& query);
+
+    // switchboard_proxy.cpp: what only the proxy says, or is told.
+    [[nodiscard]] Result<> receive_from_proxy(const Message& message);
+    void on_call(const circuit_msg_setup& setup, const CallMessage& untrusted_call);
+    [[nodiscard]] bool has_room_for_client(PeerId vm) const override;
+    void put_through(const Call& call, PeerId vm, const Endpoint& destination,
+                     policy::Decision decision) override;
+    void count_client(std::uint64_t Counters::*counter) override { count(proxy_peer, counter); }
+    void on_flow_query(const FlowMessage& untrusted_query);
+    [[nodiscard]] policy::Verdict judge_peer(Occasion occasion, const Circuit& circuit,
+                                             const Endpoint& peer);
+    [[nodiscard]] Result<> on_dns_answer(const Message& untrusted_message);
+    [[nodiscard]] Address source_toward(const Circuit& circuit, const Address& peer) const;
+    void send_facts(Link& link);
 
     // switchboard_circuits.cpp: from the introduction to the end.
     [[nodiscard]] Circuit* circuit_of(PeerId end, CircuitId untrusted_id);
     void on_closed(PeerId from, const circuit_msg_status& untrusted_status);
     void on_usage(PeerId from, const circuit_msg_usage& untrusted_usage);
     void evict_closing_call(PeerId caller);
-    void judge_again();
-    void kill(Circuit& circuit);
+    std::size_t judge_again(const char* change);
+    [[nodiscard]] std::optional<policy::Decision> judge_again(const Circuit& circuit);
+    void kill(Circuit& circuit, const char* why, std::string rule = {});
     void forget(CircuitId id);
 
     template <typename Body>
@@ -100,10 +136,19 @@ class Switchboard {
 
     Outlet& outlet_;
     Directory directory_;
+    EventLog events_{outlet_};
+    Judge judge_{directory_, outlet_};
+    PortBook ports_{outlet_, directory_, judge_, events_};
+    Reception reception_{outlet_, directory_, judge_, events_, ports_, *this};
+    Firewall firewall_{outlet_, directory_, judge_, ports_};
+
     std::map<PeerId, Peer> peers_;
     std::map<LinkId, Link> links_;
     std::set<LinkId> unready_links_;
     std::map<CircuitId, Circuit> circuits_;
+    std::vector<Call> redial_;  // clients whose VM's link failed before their introduction
+    std::optional<policy::Time> next_expiry_;
+    const char* latest_change_ = "";  // why flows were last judged again
     Counters totals_;
     LinkId last_link_ = 0;
     CircuitId last_circuit_ = 0;

@@ -15,7 +15,7 @@ bool is_refusal(std::uint32_t error) {
 
 // The proxy's figures are better than a guest's word.
 PeerId usage_reporter(const Circuit& circuit) {
-    return circuit.callee == proxy_peer ? proxy_peer : circuit.caller;
+    return circuit.is_proxied() ? proxy_peer : circuit.caller;
 }
 
 }  // namespace
@@ -39,9 +39,13 @@ void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_sta
         count_reported_violation(from, from == caller ? circuit->callee : caller);
     } else if (from == proxy_peer && untrusted_status.error == ENOBUFS) {
         count(caller, &Counters::limited);
+        report(*circuit, EventKind::limit, "reached a limit of the proxy");
     } else if (is_refusal(untrusted_status.error) &&
                !std::exchange(circuit->failure_counted, true)) {
         count(caller, &Counters::refused);
+        report(*circuit, EventKind::refuse,
+               untrusted_status.error == ECONNREFUSED ? "nobody listens at the destination"
+                                                      : "the destination is unreachable");
     }
 
     if (circuit->caller_closed || circuit->callee_closed) return forget(id);
@@ -56,7 +60,10 @@ void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_sta
     end.closing_calls.insert(end.open_calls.extract(id));
     Peer& peer = peers_.at(caller);
     --peer.open_calls;
-    if (++peer.closing_calls > limits::closing_per_vm) evict_closing_call(caller);
+    // The proxy's calls go on counting against their VM's clients, which bounds them.
+    if (++peer.closing_calls > limits::closing_per_vm && caller != proxy_peer) {
+        evict_closing_call(caller);
+    }
 }
 
 // Takes from the callee that is furthest behind, so that it cannot crowd out the others.
@@ -70,35 +77,65 @@ void Switchboard::evict_closing_call(PeerId caller) {
         oldest = *calls.begin();
     }
     warn(caller, "closing", "reached the limit on circuits that only it has reported closed");
-    kill(circuits_.at(oldest));
+    kill(circuits_.at(oldest), "reached the limit on circuits that are closed at one end");
     forget(oldest);
 }
 
-void Switchboard::judge_again() {
+std::size_t Switchboard::judge_again(const char* change) {
+    latest_change_ = change;
+    std::size_t killed = 0;
     std::vector<CircuitId> refused_while_held;
     for (auto& [id, circuit] : circuits_) {
-        Ruling ruling = judge(circuit.caller, circuit.setup);
-        const Address source = Endpoint::from_abi(circuit.setup.source).address;
-        if (ruling.decision.verdict == policy::Verdict::accept && ruling.callee == circuit.callee &&
-            directory_.holder_of(source) == circuit.caller) {
-            circuit.rule = std::move(ruling.decision.rule);
+        if (circuit.killed) continue;
+        auto decision = judge_again(circuit).value_or(policy::Decision());
+        if (decision.verdict == policy::Verdict::accept) {
+            circuit.rule = std::move(decision.rule);
         } else if (circuit.introduced) {
-            kill(circuit);
+            kill(circuit, change, std::move(decision.rule));
+            ++killed;
         } else {
-            if (ruling.decision.verdict != policy::Verdict::drop) {
+            report(circuit, EventKind::reject, change, std::move(decision.rule));
+            if (decision.verdict != policy::Verdict::drop || circuit.call) {
                 reject(circuit.caller, circuit.setup, ECONNREFUSED);
             }
             refused_while_held.push_back(id);
         }
     }
     for (const CircuitId id : refused_while_held) forget(id);
+    reception_.policy_changed();
     if (peers_.at(proxy_peer).state == PeerState::ready) {
         send(proxy_peer, make_status(msg_flows_stale, 0));
     }
+    return killed;
 }
 
-void Switchboard::kill(Circuit& circuit) {
+// Nothing if the circuit's addresses no longer lead to its ends.
+std::optional<policy::Decision> Switchboard::judge_again(const Circuit& circuit) {
+    if (directory_.holder_of(circuit.owner_endpoint().address) != circuit.owner()) {
+        return std::nullopt;
+    }
+    if (circuit.serves_many_peers()) {
+        return policy::Decision{policy::Verdict::accept, per_peer_rule};
+    }
+    if (circuit.call) return reception_.judge_again(circuit);
+    Ruling ruling = rule_on(Occasion::again, circuit.caller, circuit.setup, circuit.names);
+    if (ruling.callee != circuit.callee) return std::nullopt;
+    return std::move(ruling.decision);
+}
+
+std::size_t Switchboard::kill_circuits(const std::function<bool(const Circuit&)>& chosen) {
+    std::size_t picked = 0;
+    for (auto& [id, circuit] : circuits_) {
+        if (!circuit.introduced || !chosen(circuit)) continue;
+        kill(circuit, "an administrator's kill");
+        ++picked;
+    }
+    return picked;
+}
+
+void Switchboard::kill(Circuit& circuit, const char* why, std::string rule) {
     if (std::exchange(circuit.killed, true)) return;
+    report(circuit, EventKind::reset, why, std::move(rule));
     const auto message = make_status(CIRCUIT_MSG_KILL, circuit.setup.id, ECONNRESET);
     if (!circuit.caller_closed) send(circuit.caller, message);
     if (!circuit.callee_closed) send(circuit.callee, message);
@@ -116,14 +153,17 @@ void Switchboard::forget(CircuitId id) {
 void Switchboard::request_usage() {
     ++last_usage_request_;
     for (auto& [id, peer] : peers_) peer.usage_request.reset();
+    const auto ask = [&](PeerId reporter) {
+        Peer& peer = peers_.at(reporter);
+        if (peer.usage_request || peer.state != PeerState::ready) return;
+        peer.usage_request = last_usage_request_;
+        send(reporter, make_status(CIRCUIT_MSG_USAGE_REQUEST, last_usage_request_));
+    };
     for (auto& [id, circuit] : circuits_) {
         circuit.usage.reset();
-        const PeerId reporter = usage_reporter(circuit);
-        auto& request = peers_.at(reporter).usage_request;
-        if (!circuit.introduced || request) continue;
-        request = last_usage_request_;
-        send(reporter, make_status(CIRCUIT_MSG_USAGE_REQUEST, last_usage_request_));
+        if (circuit.introduced) ask(usage_reporter(circuit));
     }
+    if (firewall_.has_counters()) ask(proxy_peer);
 }
 
 bool Switchboard::usage_complete() const {
@@ -134,9 +174,12 @@ bool Switchboard::usage_complete() const {
 void Switchboard::on_usage(PeerId from, const circuit_msg_usage& untrusted_usage) {
     Circuit* circuit = circuit_of(from, untrusted_usage.id);
     if (circuit == nullptr || usage_reporter(*circuit) != from) return;
-    Usage usage{untrusted_usage.sent, untrusted_usage.received,
-                std::max(untrusted_usage.send_ring, untrusted_usage.receive_ring)};
-    if (from != circuit->caller) std::swap(usage.sent, usage.received);
+    Usage usage{untrusted_usage.sent, untrusted_usage.received, untrusted_usage.send_ring,
+                untrusted_usage.receive_ring};
+    if (from != circuit->caller) {
+        std::swap(usage.sent, usage.received);
+        std::swap(usage.send_ring, usage.receive_ring);
+    }
     circuit->usage = usage;
 }
 

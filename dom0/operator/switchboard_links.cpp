@@ -71,6 +71,7 @@ Result<> Switchboard::on_link_offer(PeerId from, const circuit_msg_link& untrust
     attach.nonce = untrusted_offer.nonce;
     std::copy_n(untrusted_offer.refs, CIRCUIT_LINK_PAGES, attach.refs);
     send(link->mapper(), attach);
+    if (link->mapper() == proxy_peer) send_facts(*link);
     return {};
 }
 
@@ -102,7 +103,7 @@ void Switchboard::on_link_failed(PeerId from, const circuit_msg_status& untruste
     drop_link(*link, from, error == ENOBUFS || error == ENOMEM || error == ENOSPC);
 }
 
-void Switchboard::tick() {
+void Switchboard::tick_links() {
     for (const LinkId id : std::set(unready_links_)) {
         Link& link = links_.at(id);
         if (--link.ticks_left > 0) continue;
@@ -122,15 +123,11 @@ void Switchboard::drop_link(Link& link, std::optional<PeerId> already_knows,
     if (link.state >= LinkState::offer) tell(link.owner());
     if (link.state >= LinkState::attachment) tell(link.mapper());
 
-    const int unreachable = link.mapper() == proxy_peer ? ENETUNREACH : EHOSTUNREACH;
     for (Link::End& end : link.ends) {
         while (!end.closing_calls.empty()) forget(*end.closing_calls.begin());
         while (!end.open_calls.empty()) {
             const Circuit& circuit = circuits_.at(*end.open_calls.begin());
-            if (!circuit.introduced) {
-                count(end.peer, out_of_resources ? &Counters::limited : &Counters::refused);
-                reject(end.peer, circuit.setup, out_of_resources ? ENOBUFS : unreachable);
-            }
+            give_up(circuit, out_of_resources);
             forget(circuit.setup.id);
         }
         peers_.at(end.peer).links.erase(link.other_than(end.peer));
@@ -138,6 +135,27 @@ void Switchboard::drop_link(Link& link, std::optional<PeerId> already_knows,
     const LinkId id = link.id;
     unready_links_.erase(id);
     links_.erase(id);
+}
+
+// For a circuit that its caller has not closed, and whose link is going down.
+void Switchboard::give_up(const Circuit& circuit, bool out_of_resources) {
+    if (circuit.introduced) {
+        if (circuit.killed || circuit.callee_closed) return;
+        return report(circuit, EventKind::reset, "an end is gone, or has given up the link");
+    }
+    if (circuit.call && !circuit.serves_many_peers()) {
+        return redial_.emplace_back(*circuit.call).tried.push_back(circuit.callee);
+    }
+    if (out_of_resources) {
+        count(circuit.caller, &Counters::limited);
+        report(circuit, EventKind::limit, "an end has no memory or event channel for a link");
+        return reject(circuit.caller, circuit.setup, ENOBUFS);
+    }
+    const bool outward = circuit.callee == proxy_peer;
+    count(circuit.caller, &Counters::refused);
+    report(circuit, EventKind::refuse,
+           outward ? "no link to the proxy came about" : "no link to the VM came about");
+    reject(circuit.caller, circuit.setup, outward ? ENETUNREACH : EHOSTUNREACH);
 }
 
 void Switchboard::drop_links_of(PeerId id) {

@@ -35,17 +35,15 @@ Result<circuit_msg_setup> check_connect(const circuit_msg_setup& untrusted_setup
     return setup;
 }
 
-std::uint64_t Counters::*counter_for(Verdict verdict) {
-    if (verdict == Verdict::accept) return &Counters::accepted;
-    return verdict == Verdict::reject ? &Counters::rejected : &Counters::dropped;
-}
-
 }  // namespace
 
-Result<> Switchboard::on_connect(PeerId from, const circuit_msg_setup& untrusted_setup) {
-    if (from == proxy_peer) return violation("the proxy cannot call");
-    const auto setup = check_connect(untrusted_setup);
+Result<> Switchboard::on_connect(PeerId from, const Message& untrusted_message) {
+    const auto setup = check_connect(untrusted_message.as<circuit_msg_setup>());
     if (!setup) return error_of(setup);
+    if (from == proxy_peer) {
+        on_call(*setup, untrusted_message.as_extended<CallMessage>());
+        return {};
+    }
 
     const Address source = Endpoint::from_abi(setup->source).address;
     if (const auto holder = directory_.holder_of(source); holder != from) {
@@ -53,65 +51,89 @@ Result<> Switchboard::on_connect(PeerId from, const circuit_msg_setup& untrusted
         count(from, &Counters::rejected);
         if (holder) count(from, &Counters::violations);
         warn(from, "source", fmt::format("called from {}, not its address", source.to_string()));
+        events_.add({from}, flow_event(holder ? EventKind::violation : EventKind::refuse,
+                                       parties(from, std::nullopt, *setup),
+                                       "the source address is not the VM's"));
         reject(from, *setup, EADDRNOTAVAIL);
         return {};
     }
 
-    Ruling ruling = judge(from, *setup);
-    if (ruling.decision.verdict != Verdict::accept) {
-        count(from, counter_for(ruling.decision.verdict));
-        if (ruling.decision.verdict == Verdict::reject) reject(from, *setup, ECONNREFUSED);
-    } else if (const int error = obstacle(from, ruling, *setup); error != 0) {
+    Ruling ruling = rule_on(Occasion::first, from, *setup);
+    const Verdict verdict = ruling.decision.verdict;
+    const PeerId callee = ruling.callee.value_or(proxy_peer);
+    if (is_noteworthy(ruling.decision)) {
+        events_.add({from}, verdict_event(ruling.decision, parties(from, callee, *setup)));
+    }
+    if (verdict != Verdict::accept) {
+        count(from, counter_for(verdict));
+        if (verdict == Verdict::reject) reject(from, *setup, ECONNREFUSED);
+    } else if (const auto error = obstacle(from, ruling.callee, *setup)) {
         count(from, &Counters::accepted);
         count(from, &Counters::refused);
-        reject(from, *setup, error);
-    } else if (const char* limit = exceeded_limit(from, *ruling.callee); limit != nullptr) {
-        count(from, &Counters::limited);
-        warn(from, limit, fmt::format("reached the limit on {}", limit));
-        reject(from, *setup, ENOBUFS);
+        events_.add({from},
+                    flow_event(EventKind::refuse, parties(from, callee, *setup), error->what));
+        reject(from, *setup, error->code);
+    } else if (const char* limit = exceeded_limit(from, callee); limit != nullptr) {
+        turn_away(from, callee, *setup, limit);
     } else {
-        // A circuit for many peers has had no verdict; each of its flows is counted instead.
-        if ((setup->flags & CIRCUIT_SETUP_OUTSIDE) == 0) count(from, &Counters::accepted);
-        admit(from, *ruling.callee, *setup, std::move(ruling.decision.rule));
+        admit(from, callee, *setup, std::move(ruling));
     }
     return {};
 }
 
-Ruling Switchboard::judge(PeerId caller, const circuit_msg_setup& setup) const {
+Ruling Switchboard::rule_on(Occasion occasion, PeerId caller, const circuit_msg_setup& setup,
+                            const std::vector<std::string>& kept_names) {
     if ((setup.flags & CIRCUIT_SETUP_OUTSIDE) != 0) {
-        return {{Verdict::accept, "builtin:per-peer"}, proxy_peer};
+        return {{Verdict::accept, per_peer_rule}, proxy_peer};
     }
-    const auto protocol =
-        setup.protocol == IPPROTO_UDP ? policy::Protocol::udp : policy::Protocol::tcp;
-    return directory_.judge(caller, protocol, Endpoint::from_abi(setup.source).address,
-                            Endpoint::from_abi(setup.destination));
+    return judge_.outgoing(occasion, caller, protocol_of(setup.protocol),
+                           Endpoint::from_abi(setup.source).address,
+                           Endpoint::from_abi(setup.destination), kept_names);
 }
 
-// Why an allowed set-up cannot be put through, as an errno; zero if it can.
-int Switchboard::obstacle(PeerId caller, const Ruling& ruling,
-                          const circuit_msg_setup& setup) const {
+// Why an allowed set-up cannot be put through.
+std::optional<Error> Switchboard::obstacle(PeerId caller, std::optional<PeerId> callee,
+                                           const circuit_msg_setup& setup) const {
     const bool udp = setup.protocol == IPPROTO_UDP;
-    if (udp && (peers_.at(caller).features & CIRCUIT_FEATURE_UDP) == 0) return EPROTONOSUPPORT;
-    // A guest serves its own addresses without us.
-    if (!ruling.callee || ruling.callee == caller) return EHOSTUNREACH;
-    if (ruling.callee == proxy_peer) {
-        return udp && (setup.flags & CIRCUIT_SETUP_OUTSIDE) == 0 ? EHOSTUNREACH : 0;
+    const auto lacks_udp = [&](PeerId id) {
+        return udp && (peers_.at(id).features & CIRCUIT_FEATURE_UDP) == 0;
+    };
+    if (caller != proxy_peer && lacks_udp(caller)) {
+        return Error{EPROTONOSUPPORT, "the caller's module has no UDP"};
     }
-    const Peer& callee = peers_.at(*ruling.callee);
-    if (callee.state != PeerState::ready) return EHOSTUNREACH;
-    return udp && (callee.features & CIRCUIT_FEATURE_UDP) == 0 ? ECONNREFUSED : 0;
+    // A guest serves its own addresses without us.
+    if (!callee || callee == caller) {
+        return Error{EHOSTUNREACH, "no other running VM has the address"};
+    }
+    if (callee == proxy_peer) {
+        if (!udp || (setup.flags & CIRCUIT_SETUP_OUTSIDE) != 0) return std::nullopt;
+        return Error{EHOSTUNREACH, "no running VM has the address"};
+    }
+    if (peers_.at(*callee).state != PeerState::ready) {
+        return Error{EHOSTUNREACH, "the destination's module is not connected"};
+    }
+    if (lacks_udp(*callee)) return Error{ECONNREFUSED, "the destination's module has no UDP"};
+    return std::nullopt;
 }
 
 const char* Switchboard::exceeded_limit(PeerId caller, PeerId callee) {
     Peer& peer = peers_.at(caller);
+    const policy::VmLimits& own = directory_.vms().at(caller).settings.limits;
     if (peer.open_calls >= limits::circuits_per_vm) return "circuits per VM";
+    if (own.circuits && peer.open_calls >= *own.circuits) return "circuits (limits.circuits)";
+    if (own.connects && !peer.connects.take(rate_of(*own.connects), outlet_.now())) {
+        return "new circuits (limits.connects)";
+    }
+    return exceeded_line_limit(caller, callee);
+}
 
+const char* Switchboard::exceeded_line_limit(PeerId caller, PeerId callee) {
     Link* link = link_between(caller, callee);
     const std::size_t backlog = outlet_.backlog(callee);
     if (backlog >= limits::backlog_full) return "messages queued for one peer";
     if (link == nullptr) {
-        const bool allowed = peer.link_rates[callee].take(limits::links_per_pair, outlet_.now());
-        return allowed ? nullptr : "new links to one peer";
+        TokenBucket& rate = peers_.at(caller).link_rates[callee];
+        return rate.take(limits::links_per_pair, outlet_.now()) ? nullptr : "new links to one peer";
     }
     const Link::End& end = link->end_of(caller);
     if (backlog >= limits::backlog_congested &&
@@ -121,62 +143,65 @@ const char* Switchboard::exceeded_limit(PeerId caller, PeerId callee) {
     return nullptr;
 }
 
-void Switchboard::admit(PeerId caller, PeerId callee, const circuit_msg_setup& setup,
-                        std::string rule) {
-    Link* existing = link_between(caller, callee);
-    Link& link = existing != nullptr ? *existing : create_link(caller, callee);
+void Switchboard::turn_away(PeerId caller, PeerId callee, const circuit_msg_setup& setup,
+                            const char* limit) {
+    const bool client = caller == proxy_peer;
+    const PeerId vm = client ? callee : caller;
+    const std::string message = fmt::format("reached the limit on {}", limit);
+    count(caller, &Counters::limited);
+    warn(vm, limit, message);
+    events_.add({vm, client},
+                flow_event(EventKind::limit, parties(caller, callee, setup), message));
+    reject(caller, setup, ENOBUFS);
+}
+
+void Switchboard::admit(PeerId caller, PeerId callee, const circuit_msg_setup& setup, Ruling ruling,
+                        std::unique_ptr<const Call> call) {
+    // A circuit for many peers has had no verdict; each of its flows is counted instead.
+    if ((setup.flags & CIRCUIT_SETUP_OUTSIDE) == 0) count(caller, &Counters::accepted);
+    Link* link = link_between(caller, callee);
+    if (link == nullptr) {
+        link = caller == proxy_peer ? &create_link(callee, caller) : &create_link(caller, callee);
+    }
 
     Circuit& circuit = circuits_[++last_circuit_];
     circuit.setup = setup;
     circuit.setup.id = last_circuit_;
-    circuit.setup.link = link.id;
+    circuit.setup.link = link->id;
     circuit.caller = caller;
     circuit.callee = callee;
     circuit.created = outlet_.now();
-    circuit.rule = std::move(rule);
-    link.end_of(caller).open_calls.insert(last_circuit_);
+    circuit.rule = std::move(ruling.decision.rule);
+    circuit.names = std::move(ruling.names);
+    circuit.congestion = std::move(ruling.decision.congestion);
+    circuit.transport = ruling.decision.transport;
+    circuit.call = std::move(call);
+    link->end_of(caller).open_calls.insert(last_circuit_);
     ++peers_.at(caller).open_calls;
-    if (link.state == LinkState::ready) introduce(circuit);
+    if (link->state == LinkState::ready) introduce(circuit);
 }
 
 void Switchboard::introduce(Circuit& circuit) {
     circuit.introduced = true;
-    circuit_msg_setup message = circuit.setup;
+    const auto tell = [&](PeerId end, std::uint16_t type) {
+        circuit_msg_setup message = circuit.setup;
+        message.header.type = type;
+        if (end == circuit.owner()) message.flags |= CIRCUIT_SETUP_OWNER;
+        const bool mptcp = circuit.transport == policy::Transport::mptcp;
+        if (end != proxy_peer || (circuit.congestion.empty() && !mptcp)) return send(end, message);
+
+        auto longer = extend_setup<TransportSetup>(message);
+        set_text(longer.congestion, circuit.congestion);
+        longer.flags = mptcp ? transport_mptcp : 0;
+        send(end, longer);
+    };
     // The callee first, since it has more to do before the caller can go on.
-    message.header.type = CIRCUIT_MSG_INTRODUCE;
-    send(circuit.callee, message);
-    message.header.type = CIRCUIT_MSG_ROUTE;
-    message.flags |= CIRCUIT_SETUP_OWNER;
-    send(circuit.caller, message);
+    tell(circuit.callee, CIRCUIT_MSG_INTRODUCE);
+    tell(circuit.caller, CIRCUIT_MSG_ROUTE);
 }
 
 void Switchboard::reject(PeerId caller, const circuit_msg_setup& setup, int error) {
     send(caller, make_status(CIRCUIT_MSG_REJECT, setup.cookie, error));
-}
-
-void Switchboard::on_flow_query(const FlowMessage& query) {
-    FlowMessage answer = query;
-    answer.header.type = msg_flow_verdict;
-    answer.verdict = FlowVerdict::reject;
-
-    const Circuit* circuit = circuit_of(proxy_peer, query.id);
-    if (circuit != nullptr && circuit->serves_many_peers() && !circuit->killed) {
-        const Endpoint peer = Endpoint::from_abi(query.peer);
-        Address source = Endpoint::from_abi(circuit->setup.source).address;
-        // A dual-stack socket has one circuit for both families.
-        for (const Address& address : directory_.vms().at(circuit->caller).addresses) {
-            if (source.is_v4() != peer.address.is_v4()) source = address;
-        }
-        const Ruling ruling =
-            directory_.judge(circuit->caller, policy::Protocol::udp, source, peer);
-        // What is meant for a VM never leaves the host.
-        const Verdict verdict =
-            ruling.callee == proxy_peer ? ruling.decision.verdict : Verdict::reject;
-        count(circuit->caller, counter_for(verdict));
-        if (verdict == Verdict::accept) answer.verdict = FlowVerdict::accept;
-        if (verdict == Verdict::drop) answer.verdict = FlowVerdict::drop;
-    }
-    send(proxy_peer, answer);
 }
 
 }  // namespace circuit::control

@@ -19,6 +19,8 @@ Circuit::Circuit(Origin origin)
       cookie_(origin.setup.cookie),
       our_bell_(origin.bell),
       lease_(std::move(origin.lease)),
+      client_(std::move(origin.client)),
+      accepted_(client_.has_value()),
       patience_timer_(link_.context().loop(), [this] {
           patience_ran_out_ = true;
           wake();
@@ -120,6 +122,20 @@ circuit_msg_usage Circuit::usage() {
 void Circuit::wake() { link_.schedule(our_bell_); }
 
 void Circuit::ring_guest() { link_.pages().ring(guest_bell_); }
+
+bool Circuit::may_transfer() { return link_.may_transfer(our_bell_); }
+
+std::uint64_t Circuit::report(DnsAnswer answer) {
+    answer.id = id_;
+    answer.link = link_.id();
+    link_.context().tell(answer.encode());
+    return ++answers_reported_;
+}
+
+void Circuit::on_dns_noted() {
+    ++answers_noted_;
+    wake();
+}
 
 void Circuit::ask_for_larger_ring() {
     const auto pages = memory_->want_larger_ring(link_.context().loop().now());

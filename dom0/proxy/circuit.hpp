@@ -3,6 +3,8 @@
 //
 //   introduced --accept()--> accepted --OPEN--> open --CLOSE(0)--> draining
 //
+// One that the proxy called is made at the guest's ACCEPT, and so starts as accepted.
+//
 // A circuit ends by returning from a call with Turn::finished or an error. Its link then destroys
 // it, which unmaps everything, and only after that tells the guest.
 #pragma once
@@ -10,6 +12,7 @@
 #include <optional>
 #include <vector>
 
+#include "common/dns_answer.hpp"
 #include "common/event_loop.hpp"
 #include "proxy/circuit_memory.hpp"
 
@@ -24,8 +27,9 @@ class Circuit {
     struct Origin {
         GuestLink& link;
         circuit_msg_setup setup;
-        std::uint32_t bell;  // the one that the guest rings
+        std::uint32_t bell;  // our number for it
         Lease lease;
+        std::optional<Lease> client;  // if the proxy called
     };
 
     explicit Circuit(Origin origin);
@@ -38,6 +42,10 @@ class Circuit {
     [[nodiscard]] Result<Turn> handle(const Message& message);
     // The last call, when the link goes down.
     virtual void salvage() = 0;
+    virtual void follow_link_facts() {}
+    void on_dns_noted();
+    // Asks for a call of serve().
+    void wake();
 
     [[nodiscard]] CircuitId id() const { return id_; }
     [[nodiscard]] circuit_msg_usage usage();
@@ -50,9 +58,12 @@ class Circuit {
     virtual void send_before_reset() = 0;
 
     void accept();
-    // Asks for a call of serve().
-    void wake();
     void ring_guest();
+    // Ask before each transfer. If it says no, serve() is called again when it is our turn.
+    [[nodiscard]] bool may_transfer();
+    // Returns a ticket for is_noted(), which is never zero.
+    [[nodiscard]] std::uint64_t report(DnsAnswer answer);
+    [[nodiscard]] bool is_noted(std::uint64_t ticket) const { return ticket <= answers_noted_; }
     void ask_for_larger_ring();
     // Call in each turn while waiting for `progress` to grow. True if it has not for `patience`.
     [[nodiscard]] bool has_stalled(std::uint64_t progress, Duration patience);
@@ -76,10 +87,13 @@ class Circuit {
     std::uint32_t our_bell_;
     std::uint32_t guest_bell_ = 0;
     Lease lease_;
+    std::optional<Lease> client_;
     std::optional<CircuitMemory> memory_;
-    bool accepted_ = false;
+    bool accepted_;
     bool owes_farewell_ = true;
     bool draining_ = false;
+    std::uint64_t answers_reported_ = 0;
+    std::uint64_t answers_noted_ = 0;
 
     Timer patience_timer_;
     std::optional<std::uint64_t> progress_;  // when the timer started

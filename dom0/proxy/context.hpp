@@ -10,7 +10,9 @@
 
 namespace circuit::proxy {
 
+class Calls;
 class Remnant;
+class UdpGroups;
 
 // No call may lead back into a link.
 class Context {
@@ -21,6 +23,8 @@ class Context {
     [[nodiscard]] virtual const Limits& limits() const = 0;
     // Asks for a call of the link's serve().
     virtual void wake(LinkId link) = 0;
+    // The same for a shared port.
+    virtual void wake_port(PortId port) = 0;
 
     [[nodiscard]] virtual bool has_operator() const = 0;
     // Both send to the operator, if there is one. A report may wait a moment for company.
@@ -28,6 +32,8 @@ class Context {
     virtual void tell(Bytes message) = 0;
 
     virtual void adopt(std::unique_ptr<Remnant> remnant) = 0;
+    [[nodiscard]] virtual Calls& calls() = 0;
+    [[nodiscard]] virtual UdpGroups& udp_groups() = 0;
 };
 
 }  // namespace circuit::proxy

@@ -5,6 +5,14 @@
 
 namespace circuit::proxy {
 
+void Frame::copy_to(std::span<std::uint8_t> into) const {
+    for (const iovec& part : payload) {
+        const std::size_t length = std::min(part.iov_len, into.size());
+        std::copy_n(static_cast<const std::uint8_t*>(part.iov_base), length, into.begin());
+        into = into.subspan(length);
+    }
+}
+
 Result<std::optional<Frame>> FrameReader::front(RingReader& ring) {
     auto readable = ring.readable();
     if (!readable) return error_of(readable);

@@ -14,6 +14,9 @@ namespace circuit::proxy {
 struct Frame {
     circuit_datagram header;
     Segments payload;
+
+    // As much of the payload as fits.
+    void copy_to(std::span<std::uint8_t> into) const;
 };
 
 // What a step did besides returning, for the circuit to act on.

@@ -64,16 +64,22 @@ GuestLink::GuestLink(Context& context, std::unique_ptr<Domain> domain,
       domain_(std::move(domain)),
       pages_(std::move(pages)),
       circuits_(CIRCUIT_BELL_MESSAGES + 1),
-      drop_report_(context.loop(), [this] {
-          auto report = make_message<circuit_msg_usage>(msg_datagrams_dropped);
-          report.id = id_;
-          report.sent = std::exchange(dropped_, 0);
-          context_.report(bytes_of(report));
-      }) {}
+      drop_report_(context.loop(),
+                   [this] {
+                       auto report = make_message<circuit_msg_usage>(msg_datagrams_dropped);
+                       report.id = id_;
+                       report.sent = std::exchange(dropped_, 0);
+                       context_.report(bytes_of(report));
+                   }),
+      answer_timer_(context.loop(), [this] { expire_calls(); }),
+      bandwidth_timer_(context.loop(), [this] { context_.wake(id_); }) {}
 
 Result<bool> GuestLink::serve() {
     // The message rings are looked at in every turn, so their bell needs no more than the turn.
-    pages_.collect([this](std::uint32_t bell) { enqueue(bell); });
+    pages_.collect([this](std::uint32_t bell) {
+        enqueue(bell);
+        if (bell < called_bells_.size()) enqueue(called_bells_[bell]);
+    });
     const auto more_messages = receive_messages(limits::messages_per_turn);
     if (!more_messages) return error_of(more_messages);
     // An answer about a ring should not wait behind bulk transfers.
@@ -86,26 +92,61 @@ Result<bool> GuestLink::serve() {
         queued_[bell] = false;
         if (circuits_[bell]) conclude(bell, circuits_[bell]->serve());
     }
+    const bool more_throttled = serve_throttled();
     if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
 
     // Last, so that its two system calls delay nobody.
     if (std::exchange(signalled_, false)) {
         if (const auto done = domain_->acknowledge(); !done) return error_of(done);
     }
-    return *more_messages || !run_queue_.empty() || !pages_.sleep();
+    return *more_messages || more_throttled || !run_queue_.empty() || !pages_.sleep();
+}
+
+bool GuestLink::may_transfer(std::uint32_t bell) {
+    if ((throttled_.empty() || bell == first_in_line_) &&
+        bandwidth().has_credit(context_.loop().now())) {
+        return true;
+    }
+    if (!is_throttled_[bell]) throttled_.push_back(bell);
+    is_throttled_[bell] = true;
+    return false;
+}
+
+bool GuestLink::serve_throttled() {
+    for (int turn = 0; !throttled_.empty(); ++turn) {
+        if (!bandwidth().has_credit(context_.loop().now())) {
+            bandwidth_timer_.start(bandwidth().wait());
+            break;
+        }
+        if (turn == limits::circuits_per_turn) return true;
+        const std::uint32_t bell = first_in_line_ = throttled_.front();
+        throttled_.pop_front();
+        is_throttled_[bell] = false;
+        if (circuits_[bell]) conclude(bell, circuits_[bell]->serve());
+        first_in_line_ = CIRCUIT_BELL_MESSAGES;
+    }
+    return false;
 }
 
 Result<bool> GuestLink::receive_messages(int budget) {
     LinkPages::MessageBuffer buffer;
     for (; budget > 0; --budget) {
+        if (early_answer_ && !on_answer(*early_answer_)) return false;
+        early_answer_.reset();
         const auto received = pages_.receive(buffer);
         if (!received) return error_of(received);
         if (!*received) return false;
         const Message& message = **received;
         if (!is_link_message(message.type())) return violation("a message is not one for a link");
         // Each of them starts as a status does, with the circuit's id.
-        const auto bell = bells_.find(message.as<circuit_msg_status>().id);
-        if (bell != bells_.end()) conclude(bell->second, circuits_[bell->second]->handle(message));
+        const CircuitId id = message.as<circuit_msg_status>().id;
+        if (const auto bell = bells_.find(id); bell != bells_.end()) {
+            conclude(bell->second, circuits_[bell->second]->handle(message));
+        } else if (message.type() == CIRCUIT_MSG_ACCEPT || message.type() == CIRCUIT_MSG_REFUSE) {
+            early_answer_ = message.as<circuit_msg_answer>();
+        } else if (message.type() == CIRCUIT_MSG_CLOSE) {
+            pass_on(id, {ECONNREFUSED, "the guest gave up"});
+        }
     }
     return true;
 }
@@ -118,10 +159,22 @@ void GuestLink::shut_down() {
         if (circuit) circuit->salvage();
         circuit.reset();
     }
+    for (auto& [id, routed] : routed_) context_.calls().retry(std::move(routed.call), facts_.vm);
 }
 
-void GuestLink::introduce(const circuit_msg_setup& setup) {
-    if (const auto opened = open_circuit(setup); !opened) {
+void GuestLink::set_facts(const LinkFacts& facts) {
+    facts_ = facts;
+    bandwidth().set_rate(facts.bandwidth, context_.loop().now());
+    bandwidth_timer_.cancel();
+    for (const auto& circuit : circuits_) {
+        if (circuit) circuit->follow_link_facts();
+    }
+    context_.wake(id_);
+}
+
+void GuestLink::introduce(const TransportSetup& introduction) {
+    const circuit_msg_setup& setup = introduction.setup;
+    if (const auto opened = open_circuit(introduction); !opened) {
         const int error = errno_for_guest(opened.error());
         pages_.send(bytes_of(make_refusal(setup.id, setup.cookie, error)));
         report_closed(setup.id, opened.error());
@@ -129,22 +182,30 @@ void GuestLink::introduce(const circuit_msg_setup& setup) {
     context_.wake(id_);
 }
 
-Result<> GuestLink::open_circuit(const circuit_msg_setup& setup) {
-    assert(context_.limits().circuits.per_vm < CIRCUIT_BELLS);
+Result<> GuestLink::open_circuit(const TransportSetup& introduction) {
     auto lease = account_->circuits.take(1);
     if (!lease) return failure("reached the limit on circuits", ENOBUFS);
+    Circuit::Origin origin{*this, introduction.setup, next_bell(), std::move(*lease), std::nullopt};
+    if (introduction.setup.protocol == IPPROTO_UDP)
+        return install(UdpCircuit::open(std::move(origin), 0));
+    return install(TcpCircuit::open(std::move(origin), introduction, std::nullopt));
+}
+
+std::uint32_t GuestLink::next_bell() {
+    assert(context_.limits().circuits.per_vm < CIRCUIT_BELLS);
     if (free_bells_.empty()) {
         free_bells_.push_back(circuits_.size());
         circuits_.emplace_back();
     }
-    const std::uint32_t bell = free_bells_.back();
-    Circuit::Origin origin{*this, setup, bell, std::move(*lease)};
-    auto circuit = setup.protocol == IPPROTO_UDP ? UdpCircuit::open(std::move(origin))
-                                                 : TcpCircuit::open(std::move(origin));
+    return free_bells_.back();
+}
+
+Result<> GuestLink::install(Result<std::unique_ptr<Circuit>> circuit) {
     if (!circuit) return error_of(circuit);
+    const std::uint32_t bell = free_bells_.back();
     free_bells_.pop_back();
+    bells_[(*circuit)->id()] = bell;
     circuits_[bell] = std::move(*circuit);
-    bells_[setup.id] = bell;
     return {};
 }
 
@@ -162,6 +223,12 @@ void GuestLink::conclude(std::uint32_t bell, const Result<Turn>& turn) {
     report_closed(id, error);
 }
 
+void GuestLink::hang_up(CircuitId id, const Error& error) {
+    pages_.send(bytes_of(make_status(CIRCUIT_MSG_CLOSE, id, errno_for_guest(error))));
+    report_closed(id, error);
+    context_.wake(id_);
+}
+
 void GuestLink::report_closed(CircuitId id, const Error& error) {
     const int code = errno_for_guest(error);
     if (error.violation) warn(error.what, "; its circuit was reset");
@@ -171,10 +238,16 @@ void GuestLink::report_closed(CircuitId id, const Error& error) {
 }
 
 void GuestLink::kill(CircuitId id) {
+    const auto killed = failure("the operator ended the circuit", ECONNRESET);
     const auto bell = bells_.find(id);
-    if (bell == bells_.end()) return;
-    conclude(bell->second, failure("the operator ended the circuit", ECONNRESET));
+    if (bell == bells_.end()) return pass_on(id, killed.value());
+    conclude(bell->second, killed);
     context_.wake(id_);
+}
+
+void GuestLink::on_dns_noted(CircuitId id) {
+    const auto bell = bells_.find(id);
+    if (bell != bells_.end()) circuits_[bell->second]->on_dns_noted();
 }
 
 void GuestLink::on_verdict(const FlowMessage& answer) {

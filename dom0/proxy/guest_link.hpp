@@ -8,6 +8,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "proxy/calls.hpp"
 #include "proxy/circuit.hpp"
 #include "proxy/context.hpp"
 #include "proxy/link_pages.hpp"
@@ -29,9 +30,13 @@ class GuestLink {
     void shut_down();
 
     // From the operator.
-    void introduce(const circuit_msg_setup& setup);
+    void set_facts(const LinkFacts& facts);
+    void introduce(const TransportSetup& introduction);
+    // `call` is null if it is over.
+    void route(const TransportSetup& route, std::unique_ptr<Call> call);
     void kill(CircuitId id);
     void on_verdict(const FlowMessage& answer);
+    void on_dns_noted(CircuitId id);
     void expire_verdicts();
     void report_usage();
 
@@ -41,26 +46,57 @@ class GuestLink {
     [[nodiscard]] Domain& domain() { return *domain_; }
     [[nodiscard]] LinkPages& pages() { return pages_; }
     [[nodiscard]] const std::shared_ptr<Account>& account() const { return account_; }
+    [[nodiscard]] const LinkFacts& facts() const { return facts_; }
+    [[nodiscard]] bool reports_dns() const { return (facts_.flags & link_reports_dns) != 0; }
+    [[nodiscard]] Bandwidth& bandwidth() { return account_->bandwidth; }
+    // If not, the circuit is served again when the bandwidth limit and its place in line allow.
+    [[nodiscard]] bool may_transfer(std::uint32_t bell);
     void schedule(std::uint32_t bell);
     void count_dropped(std::uint64_t datagrams);
     // `what` is a literal.
     void warn(const char* what, const std::string& detail = "");
+    void warn_of_mark() {
+        warn("has sockets without its mark, since the proxy lacks CAP_NET_ADMIN");
+    }
 
   private:
+    // A call from ROUTE until the guest's answer.
+    struct Routed {
+        TransportSetup route;
+        std::unique_ptr<Call> call;
+        Lease circuit;
+        Lease client;
+        Instant deadline;
+    };
+
     GuestLink(Context& context, std::unique_ptr<Domain> domain, std::shared_ptr<Account> account,
               LinkPages pages, const circuit_msg_link& attach);
 
-    [[nodiscard]] Result<> open_circuit(const circuit_msg_setup& setup);
+    [[nodiscard]] Result<> open_circuit(const TransportSetup& introduction);
+    // The bell stays free until install().
+    [[nodiscard]] std::uint32_t next_bell();
+    [[nodiscard]] Result<> install(Result<std::unique_ptr<Circuit>> circuit);
+    // Returns true if more could go at once.
+    [[nodiscard]] bool serve_throttled();
     // Returns true if more may be waiting.
     [[nodiscard]] Result<bool> receive_messages(int budget);
     void enqueue(std::uint32_t bell);
     void conclude(std::uint32_t bell, const Result<Turn>& turn);
     void report_closed(CircuitId id, const Error& error);
 
+    // In guest_link_calls.cpp. The first returns false if the answer must wait for its ROUTE.
+    [[nodiscard]] bool on_answer(const circuit_msg_answer& untrusted_answer);
+    [[nodiscard]] Result<> open_called(Routed& routed, std::uint32_t guest_bell);
+    void hang_up(CircuitId id, const Error& error);
+    // Does nothing unless `id` is a routed call.
+    void pass_on(CircuitId id, const Error& error);
+    void expire_calls();
+
     // In the reverse of the order of teardown.
     Context& context_;
     LinkId id_;
     std::uint16_t domid_;
+    LinkFacts facts_{};
     std::shared_ptr<Account> account_;
     std::unique_ptr<Domain> domain_;
     Watch watch_;
@@ -74,6 +110,17 @@ class GuestLink {
     bool signalled_ = false;
     std::uint64_t dropped_ = 0;
     Timer drop_report_;
+
+    std::map<CircuitId, Routed> routed_;
+    std::optional<circuit_msg_answer> early_answer_;  // no later message is read before it
+    // For the circuits that we called, our bell by the guest's. A stale entry costs an idle turn.
+    std::vector<std::uint16_t> called_bells_;
+    Timer answer_timer_;
+
+    std::deque<std::uint32_t> throttled_;
+    std::bitset<CIRCUIT_BELLS> is_throttled_;
+    std::uint32_t first_in_line_ = CIRCUIT_BELL_MESSAGES;
+    Timer bandwidth_timer_;
 };
 
 }  // namespace circuit::proxy

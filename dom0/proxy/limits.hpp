@@ -20,10 +20,15 @@ struct Allowance {
 struct Limits {
     // With the large rings, this stays within Xen's map-track entries and vm.max_map_count.
     Allowance circuits{12000, 40000};
+    // Those of them that outside clients opened, so that a flood leaves the VM some of its own.
+    Allowance client_circuits{8000, 40000};
     // Each has a host port to itself, of some 28,000.
     Allowance udp_circuits{4096, 16384};
     Allowance ring_pages{16384, 32768};
     Allowance udp_peers{16384, 65536};
+    Allowance udp_clients{16384, 65536};
+    // Here `per_vm` is for each shared port.
+    Allowance waiting_clients{256, 4096};
     // What is kept outside the rings: parts of datagrams, and the rest of a lost guest's streams.
     Allowance buffered_bytes{std::size_t{16} << 20, std::size_t{64} << 20};
 
@@ -31,11 +36,17 @@ struct Limits {
     Duration drain_time = 60s;
     // How long a guest that is writing to a failed connection may take nothing of what it is owed.
     Duration error_delivery_time = 5s;
+    // How long a client may wait for a VM in all, and for the answer of one.
+    Duration call_time = 90s;
+    Duration answer_time = 15s;
 };
 
 namespace limits {
 
-inline constexpr std::size_t reserved_descriptors = 1024;
+// Each has a socket for each family.
+inline constexpr std::size_t shared_ports = 4096;
+// For those, for waiting clients, and for the links.
+inline constexpr std::size_t reserved_descriptors = 2 * shared_ports + 4096 + 1024;
 inline constexpr std::size_t link_backlog = std::size_t{4} << 20;
 inline constexpr std::size_t operator_backlog = std::size_t{64} << 20;
 inline constexpr Duration reconnect_delay = 250ms;
@@ -46,6 +57,7 @@ inline constexpr int messages_per_turn = 32;
 inline constexpr int circuits_per_turn = 8;
 inline constexpr int transfers_per_turn = 4;
 inline constexpr int datagrams_per_turn = 32;
+inline constexpr int clients_per_turn = 16;
 // A quarter of the largest ring that we ask for, so the guest works on the rest meanwhile.
 inline constexpr std::uint32_t transfer_bytes = 256U << 10;
 
@@ -57,6 +69,15 @@ inline constexpr std::size_t udp_peers_per_circuit = 4096;
 inline constexpr std::size_t udp_queries_per_circuit = 64;
 inline constexpr std::size_t udp_held_bytes_per_circuit = std::size_t{256} << 10;
 inline constexpr int udp_receive_buffer = 512 << 10;
+
+inline constexpr int listen_backlog = 1024;
+inline constexpr Duration accept_retry_delay = 100ms;
+inline constexpr Duration udp_call_pause = 1s;
+inline constexpr std::size_t udp_circuits_per_guest_port = 16;
+inline constexpr std::size_t udp_client_queries_per_circuit = 1024;
+inline constexpr Rate udp_new_clients{1024, 500us};
+
+inline constexpr std::size_t dns_questions_per_circuit = 256;
 
 }  // namespace limits
 }  // namespace circuit::proxy

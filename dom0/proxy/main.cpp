@@ -18,7 +18,8 @@ Result<> serve(EventLoop& loop, const std::string& run_directory) {
     Limits limits;
     limits.circuits.in_all = std::min(limits.circuits.in_all, for_circuits);
 
-    Proxy proxy(loop, limits, run_directory + proxy_socket_name, open_xen_domain);
+    Proxy proxy(loop, limits, run_directory + proxy_socket_name, open_xen_domain,
+                make_nftables_table());
     sd_notify(0, "READY=1");
     return loop.run([&] { return proxy.settle(); });
 }

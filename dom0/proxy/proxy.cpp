@@ -9,13 +9,16 @@
 namespace circuit::proxy {
 
 Proxy::Proxy(EventLoop& loop, const Limits& limits, std::string operator_socket,
-             DomainOpener open_domain)
+             DomainOpener open_domain, std::unique_ptr<Table> table)
     : loop_(loop),
       limits_(limits),
       operator_socket_(std::move(operator_socket)),
       open_domain_(std::move(open_domain)),
       reconnect_timer_(loop, [this] { connect(); }),
       report_timer_(loop, [this] { flush_due_ = true; }),
+      table_(std::move(table)),
+      ports_(*this),
+      calls_(*this),
       pools_(limits) {
     connect();
 }
@@ -32,7 +35,7 @@ void Proxy::connect() {
 
     auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
     hello.version = CIRCUIT_ABI_VERSION;
-    hello.features = CIRCUIT_FEATURE_UDP;
+    hello.features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES;
     channel_->send(bytes_of(hello));
     flush_due_ = true;
 }
@@ -44,6 +47,8 @@ void Proxy::disconnect(const Error& reason) {
     }
     welcomed_ = false;
     channel_.reset();
+    calls_.clear();
+    next_table_ = {};
     reconnect_timer_.start(limits::reconnect_delay);
 }
 
@@ -52,6 +57,7 @@ bool Proxy::settle() {
         const auto received = channel_->receive([&](const Message& next) { return handle(next); });
         if (!received) disconnect(received.error());
     }
+    ports_.serve();
     for (const LinkId id : std::exchange(woken_, {})) {
         GuestLink* link = find(id);
         const auto more = link != nullptr ? link->serve() : false;
@@ -63,7 +69,7 @@ bool Proxy::settle() {
     if (channel_ && std::exchange(flush_due_, false)) {
         if (const auto flushed = channel_->flush(); !flushed) disconnect(flushed.error());
     }
-    return !woken_.empty() || (channel_ && channel_->has_input());
+    return !woken_.empty() || ports_.has_work() || (channel_ && channel_->has_input());
 }
 
 Result<> Proxy::handle(const Message& message) {
@@ -82,16 +88,21 @@ Result<> Proxy::handle(const Message& message) {
             drop_link(message.as<circuit_msg_status>().id);
             break;
         case CIRCUIT_MSG_INTRODUCE: {
-            const auto setup = message.as<circuit_msg_setup>();
-            if (GuestLink* link = find(setup.link)) link->introduce(setup);
+            const auto introduction = message.as_extended<TransportSetup>();
+            if (GuestLink* link = find(introduction.setup.link)) link->introduce(introduction);
             break;
         }
+        case CIRCUIT_MSG_ROUTE:
+            on_route(message.as_extended<TransportSetup>());
+            break;
+        case CIRCUIT_MSG_REJECT:
+            calls_.take(message.as<circuit_msg_status>().id);
+            break;
         case CIRCUIT_MSG_KILL:
             for (auto& [id, link] : links_) link->kill(message.as<circuit_msg_status>().id);
             break;
         case CIRCUIT_MSG_USAGE_REQUEST:
-            for (auto& [id, link] : links_) link->report_usage();
-            tell(bytes_of(make_status(CIRCUIT_MSG_USAGE_END, message.as<circuit_msg_status>().id)));
+            report_usage(message.as<circuit_msg_status>().id);
             break;
         case msg_flow_verdict: {
             const auto answer = message.as<FlowMessage>();
@@ -100,6 +111,34 @@ Result<> Proxy::handle(const Message& message) {
         }
         case msg_flows_stale:
             for (auto& [id, link] : links_) link->expire_verdicts();
+            break;
+        case msg_link_facts: {
+            const auto facts = message.as<LinkFacts>();
+            if (GuestLink* link = find(facts.link)) link->set_facts(facts);
+            break;
+        }
+        case msg_dns_noted: {
+            const auto noted = message.as<DnsNoted>();
+            if (GuestLink* link = find(noted.link)) link->on_dns_noted(noted.id);
+            break;
+        }
+        case msg_port_open: {
+            const auto port = message.as<PortMessage>();
+            const auto opened = ports_.open(port);
+            tell(bytes_of(make_status(msg_port_result, port.id, opened ? 0 : opened.error().code)));
+            break;
+        }
+        case msg_port_close:
+            ports_.close(message.as<circuit_msg_status>().id);
+            break;
+        case msg_table_vms:
+        case msg_table_ports:
+        case msg_table_sources:
+        case msg_table_rules:
+            next_table_.add(message);
+            break;
+        case msg_table_commit:
+            commit_table(message.as<circuit_msg_status>().id);
             break;
         default:
             return violation("a message is not one for a proxy");
@@ -111,6 +150,7 @@ Result<> Proxy::on_welcome(const circuit_msg_hello& welcome) {
     if (welcome.error != 0) return failure("it is of another release", EPROTONOSUPPORT);
     // Before `welcomed_`, so that nothing about the old circuits reaches the new operator.
     while (!links_.empty()) drop_link(links_.begin()->first);
+    ports_.close_all();
     welcomed_ = true;
     last_trouble_ = nullptr;
     log(Level::info, "connected to the operator");
@@ -130,6 +170,40 @@ Result<> Proxy::attach(const circuit_msg_link& attach) {
     wake(attach.id);
     tell(bytes_of(make_status(CIRCUIT_MSG_LINK_READY, attach.id)));
     return {};
+}
+
+void Proxy::on_route(const TransportSetup& route) {
+    auto call = calls_.take(route.setup.cookie);
+    if (GuestLink* link = find(route.setup.link)) {
+        link->route(route, std::move(call));
+    } else if (call) {
+        // This crossed our LINK_FAILED, and which VM that link led to is forgotten.
+        calls_.retry(std::move(call), 0);
+    }
+}
+
+void Proxy::commit_table(std::uint64_t id) {
+    const TableState state = std::exchange(next_table_, {});
+    Result<> done = failure("this proxy has no table", EOPNOTSUPP);
+    if (state.too_large) {
+        done = failure("the state is too large", E2BIG);
+    } else if (table_) {
+        done = table_->replace(state);
+    }
+    if (!done && log_.allows(done.error().what, loop_.now())) {
+        log(Level::warning, "cannot program table inet circuit: " + done.error().to_string());
+    }
+    tell(bytes_of(make_status(msg_table_result, id, done ? 0 : done.error().code)));
+}
+
+void Proxy::report_usage(std::uint64_t id) {
+    for (auto& [link_id, link] : links_) link->report_usage();
+    if (const auto counters = table_ ? table_->counters() : std::vector<TableCounter>()) {
+        send_list(msg_table_counters, id, *counters, [this](Bytes list) { report(list); });
+    } else if (log_.allows(counters.error().what, loop_.now())) {
+        log(Level::warning, "cannot read the table's counters: " + counters.error().to_string());
+    }
+    tell(bytes_of(make_status(CIRCUIT_MSG_USAGE_END, id)));
 }
 
 GuestLink* Proxy::find(LinkId id) {

@@ -10,31 +10,41 @@
 #include "common/channel.hpp"
 #include "proxy/guest_link.hpp"
 #include "proxy/remnant.hpp"
+#include "proxy/shared_ports.hpp"
+#include "proxy/table.hpp"
 
 namespace circuit::proxy {
 
 class Proxy final : private Context {
   public:
+    // With no `table`, each commit fails with EOPNOTSUPP.
     Proxy(EventLoop& loop, const Limits& limits, std::string operator_socket,
-          DomainOpener open_domain);
+          DomainOpener open_domain, std::unique_ptr<Table> table = nullptr);
 
-    // Gives the operator and each link that has work one turn. Returns true if work is left.
+    // Gives the operator, and each port and link that has work one turn. Returns true if work is
+    // left.
     bool settle();
 
   private:
     [[nodiscard]] EventLoop& loop() override { return loop_; }
     [[nodiscard]] const Limits& limits() const override { return limits_; }
     void wake(LinkId link) override { woken_.insert(link); }
+    void wake_port(PortId port) override { ports_.wake(port); }
     [[nodiscard]] bool has_operator() const override { return welcomed_; }
     void report(Bytes message) override;
     void tell(Bytes message) override;
     void adopt(std::unique_ptr<Remnant> remnant) override;
+    [[nodiscard]] Calls& calls() override { return calls_; }
+    [[nodiscard]] UdpGroups& udp_groups() override { return udp_groups_; }
 
     void connect();
     void disconnect(const Error& reason);
     [[nodiscard]] Result<> handle(const Message& message);
     [[nodiscard]] Result<> on_welcome(const circuit_msg_hello& welcome);
     [[nodiscard]] Result<> attach(const circuit_msg_link& attach);
+    void on_route(const TransportSetup& route);
+    void commit_table(std::uint64_t id);
+    void report_usage(std::uint64_t id);
     [[nodiscard]] GuestLink* find(LinkId id);
     void fail_link(LinkId id, const Error& error);
     void drop_link(LinkId id);
@@ -54,12 +64,19 @@ class Proxy final : private Context {
     Timer report_timer_;
     LogThrottle log_;
 
+    std::unique_ptr<Table> table_;
+    TableState next_table_;
+
+    // In the reverse of the order of teardown.
+    std::set<LinkId> woken_;
+    UdpGroups udp_groups_;
+    SharedPorts ports_;
+    Calls calls_;
     Pools pools_;
     std::map<std::uint16_t, std::weak_ptr<Account>> accounts_;  // by domain id
     Remnants remnants_;
     std::vector<Remnants::iterator> spent_remnants_;
     std::map<LinkId, std::unique_ptr<GuestLink>> links_;
-    std::set<LinkId> woken_;
 };
 
 }  // namespace circuit::proxy

@@ -6,6 +6,7 @@
 #include <optional>
 #include <utility>
 
+#include "proxy/bandwidth.hpp"
 #include "proxy/limits.hpp"
 
 namespace circuit::proxy {
@@ -73,24 +74,32 @@ class Share {
 struct Pools {
     explicit Pools(const Limits& limits)
         : circuits{limits.circuits},
+          client_circuits{limits.client_circuits},
           udp_circuits{limits.udp_circuits},
           ring_pages{limits.ring_pages},
           udp_peers{limits.udp_peers},
+          udp_clients{limits.udp_clients},
           buffered_bytes{limits.buffered_bytes} {}
 
-    Pool circuits, udp_circuits, ring_pages, udp_peers, buffered_bytes;
+    Pool circuits, client_circuits, udp_circuits, ring_pages, udp_peers, udp_clients,
+        buffered_bytes;
 };
 
 // Lasts as long as anything of the VM's does, so a new link is no way to a new allowance.
 struct Account {
     explicit Account(Pools& pools)
         : circuits(pools.circuits),
+          client_circuits(pools.client_circuits),
           udp_circuits(pools.udp_circuits),
           ring_pages(pools.ring_pages),
           udp_peers(pools.udp_peers),
+          udp_clients(pools.udp_clients),
           buffered_bytes(pools.buffered_bytes) {}
 
-    Share circuits, udp_circuits, ring_pages, udp_peers, buffered_bytes;
+    Share circuits, client_circuits, udp_circuits, ring_pages, udp_peers, udp_clients,
+        buffered_bytes;
+    Bandwidth bandwidth;
+    TokenBucket new_udp_clients;
     LogThrottle log;
 };
 

@@ -68,9 +68,9 @@ class RingReader : public RingEnd {
         return std::nullopt;
     }
 
-    void peek(void* into, std::uint32_t length) const {
-        assert(length <= size());
-        circuit_buffer_get(&ring_.buffer, ring_.position, into, length);
+    void peek(void* into, std::uint32_t length, std::uint32_t offset = 0) const {
+        assert(offset + length <= size());
+        circuit_buffer_get(&ring_.buffer, ring_.position + offset, into, length);
     }
     // Returns true if the bell must be rung.
     [[nodiscard]] bool consume(std::uint32_t length) {

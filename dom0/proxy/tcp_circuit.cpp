@@ -6,12 +6,33 @@
 
 namespace circuit::proxy {
 
-Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin) {
-    auto socket =
-        TcpSocket::connect(Endpoint::from_abi(origin.setup.destination), origin.setup.options);
+Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin, const TransportSetup& transport,
+                                                  std::optional<TcpSocket> client) {
+    GuestLink& link = origin.link;
+    const Endpoint to = Endpoint::from_abi(origin.setup.destination);
+    const bool connects = !client;
+    const bool mptcp = connects && (transport.flags & transport_mptcp) != 0;
+    auto socket = client ? std::move(*client) : TcpSocket::open(to.address.is_v4(), mptcp);
     if (!socket) return error_of(socket);
-    EventLoop& loop = origin.link.context().loop();
+    if (socket->is_mptcp() != mptcp) link.warn("gets plain TCP, since the host has no MPTCP");
+    const std::string_view congestion = text_of(transport.congestion);
+    if (!congestion.empty() && !socket->set_congestion(congestion)) {
+        link.warn("gets the default congestion control, since the host lacks the policy's");
+    }
+    socket->set_options(origin.setup.options);
+
+    EventLoop& loop = link.context().loop();
     auto circuit = std::make_unique<TcpCircuit>(std::move(origin), std::move(*socket));
+    circuit->follow_link_facts();
+    if (connects) {
+        if (const auto begun = circuit->socket_.connect(to); !begun) return error_of(begun);
+    }
+    // Whether or not the operator wants answers now: later, the boundaries could not be found.
+    if (connects && to.port == dns_port) {
+        Share& memory = link.account()->buffered_bytes;
+        circuit->dns_ =
+            std::make_unique<Dns>(Dns{to.address, {memory, dns_query_bytes}, {memory, UINT16_MAX}});
+    }
     auto watch =
         loop.watch(circuit->socket_.fd(), EPOLLIN | EPOLLOUT | EPOLLPRI | EPOLLRDHUP | EPOLLET,
                    [self = circuit.get()](std::uint32_t events) { self->on_events(events); });
@@ -23,13 +44,17 @@ Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin) {
 TcpCircuit::TcpCircuit(Origin origin, TcpSocket socket)
     : Circuit(std::move(origin)), socket_(std::move(socket)) {}
 
+void TcpCircuit::follow_link_facts() {
+    if (!socket_.set_mark(link().facts().mark)) link().warn_of_mark();
+}
+
 void TcpCircuit::set_options(const circuit_options& untrusted_options) {
     socket_.set_options(untrusted_options);
 }
 
 void TcpCircuit::send_before_reset() {
     // Only while there are bytes: after them, send_some() might send the end of the stream.
-    for (int turn = 0; turn < limits::transfers_per_turn; ++turn) {
+    for (int turn = 0; turn < limits::transfers_per_turn && may_transfer(); ++turn) {
         if (memory().reader().readable().value_or(0) == 0 || !send_some().value_or(false)) break;
     }
 }
@@ -54,6 +79,7 @@ Result<Turn> TcpCircuit::serve() {
     bool sending = true;
     bool receiving = true;
     for (int turn = 0; turn < limits::transfers_per_turn && (sending || receiving); ++turn) {
+        if (!may_transfer()) return Turn::idle;
         const auto sent = sending ? send_some() : false;
         if (!sent) return error_of(sent);
         const auto received = receiving ? receive_some() : false;
@@ -90,6 +116,7 @@ Result<Turn> TcpCircuit::drain() {
     const bool finished = memory().reader().finished();
     Result<bool> more = true;
     for (int turn = 0; turn < limits::transfers_per_turn && more && *more; ++turn) {
+        if (!may_transfer()) return Turn::idle;
         more = send_some();
     }
     if (!more) return error_of(more);
@@ -117,7 +144,7 @@ Result<bool> TcpCircuit::send_some() {
     }
     if (!can_send_) return false;
 
-    std::uint32_t length = std::min(*readable, limits::transfer_bytes);
+    std::uint32_t length = std::min(*readable, link().bandwidth().slice());
     const auto before_urgent = ring.bytes_before_urgent();
     const bool urgent = before_urgent == 0U;
     if (before_urgent) length = urgent ? 1 : std::min(length, *before_urgent);
@@ -127,6 +154,8 @@ Result<bool> TcpCircuit::send_some() {
     if (!sent && sent.error().code != EAGAIN) error_ = sent.error().code;
     can_send_ = sent && *sent == length;
     if (!sent) return false;
+    link().bandwidth().spend(*sent);
+    if (dns_) read_queries(*dns_, *sent);
     if (ring.consume(*sent)) ring_guest();
 
     // The smallest ring cuts one write into small ones, whose last would wait for a delayed ACK.
@@ -141,10 +170,12 @@ Result<bool> TcpCircuit::receive_some() {
     const auto room = ring.room();
     if (!room) return error_of(room);
     if (*room == 0) return ring.await_half_empty();
+    const std::uint32_t most = std::min(*room, link().bandwidth().slice());
+    if (dns_) return receive_dns(*dns_, most);
 
     // A receive stops short of an urgent byte, unless it starts there.
     const bool urgent = urgent_announced_ && socket_.at_urgent_byte();
-    const std::uint32_t length = urgent ? 1 : std::min(*room, limits::transfer_bytes);
+    const std::uint32_t length = urgent ? 1 : most;
     Segments parts = ring.segments(0, length);
     const auto received = socket_.receive(parts);
     if (!received && received.error().code == EAGAIN) {
@@ -156,6 +187,7 @@ Result<bool> TcpCircuit::receive_some() {
         return false;
     }
 
+    link().bandwidth().spend(*received);
     if (urgent) ring.mark_next_urgent();
     if (ring.publish(*received) || urgent) ring_guest();
     if (*received == length && memory().writer_is_busy()) ask_for_larger_ring();
@@ -163,6 +195,48 @@ Result<bool> TcpCircuit::receive_some() {
     can_receive_ = *received == length || end_announced_ || urgent_announced_;
     if (urgent) urgent_announced_ = false;
     return can_receive_;
+}
+
+// The guest can write to the ring, so an answer is read from a copy that never was there.
+bool TcpCircuit::receive_dns(Dns& dns, std::uint32_t room) {
+    if (!is_noted(dns.ticket)) return false;
+    std::array<std::uint8_t, CIRCUIT_PAGE_SIZE> copy;
+    std::size_t length = 1;
+    if (dns.last_byte) {
+        copy[0] = *dns.last_byte;
+        dns.last_byte.reset();
+    } else {
+        iovec part{copy.data(), std::min({copy.size(), dns.responses.wanted(), std::size_t{room}})};
+        const auto received = socket_.receive({&part, 1});
+        length = received.value_or(0);
+        if (length == 0) {
+            const int error = received ? 0 : received.error().code;
+            if (error != EAGAIN) on_receive_end(error);
+            return can_receive_ = false;
+        }
+        link().bandwidth().spend(length);
+        auto answer = dns.watch.on_response(dns.server, dns.responses.feed({copy.data(), length}));
+        if (answer) {
+            dns.ticket = report(std::move(*answer));
+            dns.last_byte = copy[--length];
+        }
+    }
+    memory().writer().put({copy.data(), length});
+    if (memory().writer().publish(length)) ring_guest();
+    return true;
+}
+
+// A guest that rewrites a query once it is sent only makes the answer go unreported.
+void TcpCircuit::read_queries(Dns& dns, std::uint32_t length) {
+    std::array<std::uint8_t, dns_query_bytes> copy;
+    for (std::uint32_t done = 0; done < length;) {
+        const std::size_t part =
+            std::min({copy.size(), dns.queries.wanted(), std::size_t{length - done}});
+        memory().reader().peek(copy.data(), part, done);
+        const auto query = dns.queries.feed({copy.data(), part});
+        if (link().reports_dns()) dns.watch.on_query(dns.server, query);
+        done += part;
+    }
 }
 
 void TcpCircuit::on_receive_end(int error) {
@@ -189,6 +263,7 @@ void TcpCircuit::salvage() {
     auto lease = link().account()->buffered_bytes.take(*readable);
     if (!lease) return link().warn("reached the limit on buffered bytes");
 
+    link().bandwidth().spend(*readable);
     std::vector<std::uint8_t> rest(*readable);
     ring.peek(rest.data(), rest.size());
     watch_.reset();

@@ -3,19 +3,34 @@
 #pragma once
 
 #include "proxy/circuit.hpp"
+#include "proxy/dns_watch.hpp"
 #include "proxy/host_socket.hpp"
 
 namespace circuit::proxy {
 
 class TcpCircuit final : public Circuit {
   public:
-    [[nodiscard]] static Result<std::unique_ptr<Circuit>> open(Origin origin);
+    // Connects for a guest, unless there is the socket of a `client`.
+    [[nodiscard]] static Result<std::unique_ptr<Circuit>> open(Origin origin,
+                                                               const TransportSetup& transport,
+                                                               std::optional<TcpSocket> client);
     TcpCircuit(Origin origin, TcpSocket socket);
 
     [[nodiscard]] Result<Turn> serve() override;
     void salvage() override;
+    void follow_link_facts() override;
 
   private:
+    // For a connection to port 53. The operator hears of an answer before the guest has all of it.
+    struct Dns {
+        Address server;
+        DnsStream queries;
+        DnsStream responses;
+        DnsWatch watch{};
+        std::optional<std::uint8_t> last_byte{};  // of the answer that has `ticket`
+        std::uint64_t ticket = 0;
+    };
+
     void set_options(const circuit_options& untrusted_options) override;
     void send_before_reset() override;
     void on_events(std::uint32_t events);
@@ -25,11 +40,14 @@ class TcpCircuit final : public Circuit {
     // Each makes at most one transfer, and returns true if another may be possible.
     [[nodiscard]] Result<bool> send_some();
     [[nodiscard]] Result<bool> receive_some();
+    [[nodiscard]] bool receive_dns(Dns& dns, std::uint32_t room);
+    void read_queries(Dns& dns, std::uint32_t length);
     void on_receive_end(int error);
     [[nodiscard]] Turn close_in_order();
 
     TcpSocket socket_;
     Watch watch_;
+    std::unique_ptr<Dns> dns_;
 
     // The socket is edge-triggered, so these remember what it has announced.
     bool can_send_ = false;

@@ -2,7 +2,9 @@
 #include <netinet/tcp.h>
 
 #include "common/socket_address.hpp"
+#include "common/transport.hpp"
 #include "proxy/host_socket.hpp"
+#include "proxy/limits.hpp"
 
 namespace circuit::proxy {
 namespace {
@@ -23,23 +25,48 @@ int host_default(int tcp_option) {
     return value;
 }
 
-}  // namespace
-
-Result<TcpSocket> TcpSocket::connect(const Endpoint& to, const circuit_options& untrusted_options) {
-    TcpSocket result;
-    result.family_ = to.address.is_v4() ? AF_INET : AF_INET6;
-    result.fd_ = Fd(socket(result.family_, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-    if (!result.fd_ || !set_option(result.fd_, SOL_SOCKET, SO_LINGER, linger{1, 0}) ||
-        !set_option(result.fd_, SOL_SOCKET, SO_OOBINLINE, 1)) {
+Result<Fd> make_socket(int family, int protocol) {
+    Fd fd(socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol));
+    // MPTCP has no urgent data.
+    if (!fd || !set_option(fd, SOL_SOCKET, SO_LINGER, linger{1, 0}) ||
+        (protocol == IPPROTO_TCP && !set_option(fd, SOL_SOCKET, SO_OOBINLINE, 1))) {
         return failure("cannot make a TCP socket");
     }
-    result.set_options(untrusted_options);
-    const SocketAddress address = socket_address(to, result.family_);
-    if (::connect(result.fd(), &address.any, sizeof(address)) < 0 && errno != EINPROGRESS) {
-        return failure("cannot connect");
-    }
+    return fd;
+}
+
+}  // namespace
+
+Result<TcpSocket> TcpSocket::open(bool v4, bool mptcp) {
+    const int family = v4 ? AF_INET : AF_INET6;
+    auto socket = make_socket(family, mptcp ? IPPROTO_MPTCP : IPPROTO_TCP);
+    if (!socket && mptcp) return open(v4, false);
+    if (!socket) return error_of(socket);
+    TcpSocket result(std::move(*socket), family, 0);
+    result.mptcp_ = mptcp;
     return result;
 }
+
+// MPTCP ends its stream in order whatever SO_LINGER says, unless it is disconnected first.
+TcpSocket::~TcpSocket() {
+    if (!mptcp_ || !fd_) return;
+    const sockaddr nowhere{AF_UNSPEC, {}};
+    static_cast<void>(::connect(fd(), &nowhere, sizeof(nowhere)));
+}
+
+Result<> TcpSocket::connect(const Endpoint& to) {
+    const SocketAddress address = socket_address(to, family_);
+    if (::connect(fd(), &address.any, sizeof(address)) < 0 && errno != EINPROGRESS) {
+        return failure("cannot connect");
+    }
+    return {};
+}
+
+bool TcpSocket::set_mark(std::uint32_t mark) {
+    return std::exchange(mark_, mark) == mark || set_option(fd_, SOL_SOCKET, SO_MARK, mark);
+}
+
+bool TcpSocket::set_congestion(std::string_view name) { return circuit::set_congestion(fd_, name); }
 
 void TcpSocket::set_options(const circuit_options& untrusted_options) {
     const circuit_options& next = untrusted_options;
@@ -71,7 +98,7 @@ void TcpSocket::set_options(const circuit_options& untrusted_options) {
 
 Result<std::size_t> TcpSocket::send(std::span<iovec> parts, bool urgent) {
     const msghdr message = message_of(parts);
-    const ssize_t count = sendmsg(fd(), &message, MSG_NOSIGNAL | (urgent ? MSG_OOB : 0));
+    const ssize_t count = sendmsg(fd(), &message, MSG_NOSIGNAL | (urgent && !mptcp_ ? MSG_OOB : 0));
     if (count < 0) return failure("cannot send");
     return count;
 }
@@ -103,6 +130,51 @@ void TcpSocket::finish_sending() { shutdown(fd(), SHUT_WR); }
 void TcpSocket::close_in_order() {
     set_option(fd_, SOL_SOCKET, SO_LINGER, linger{0, 0});
     fd_.reset();
+}
+
+Result<TcpListener> TcpListener::bind(const Endpoint& local) {
+    const int family = local.address.is_v4() ? AF_INET : AF_INET6;
+    // Clients inherit its options, so even one in the backlog is reset if the proxy dies.
+    auto socket = make_socket(family, IPPROTO_TCP);
+    if (!socket) return error_of(socket);
+    const SocketAddress address = socket_address(local, family);
+    // Connections that are still closing must not keep the port from its next holder.
+    if (!set_option(*socket, SOL_SOCKET, SO_REUSEADDR, 1) ||
+        (family == AF_INET6 && !set_option(*socket, IPPROTO_IPV6, IPV6_V6ONLY, 1)) ||
+        ::bind(socket->get(), &address.any, sizeof(address)) < 0) {
+        return failure("cannot bind");
+    }
+    TcpListener result;
+    result.fd_ = std::move(*socket);
+    return result;
+}
+
+void TcpListener::set_mark(std::uint32_t mark) { set_option(fd_, SOL_SOCKET, SO_MARK, mark); }
+
+Result<> TcpListener::set_listening(bool listening) {
+    if (listening == listening_) return {};
+    if ((listening ? listen(fd(), limits::listen_backlog) : shutdown(fd(), SHUT_RD)) < 0) {
+        return failure("cannot listen");
+    }
+    listening_ = listening;
+    return {};
+}
+
+Result<TcpListener::Client> TcpListener::accept() {
+    if (!listening_) return failure("the port is only reserved", EAGAIN);
+    SocketAddress peer{};
+    SocketAddress local{};
+    socklen_t size = sizeof(peer);
+    Fd client(accept4(fd(), &peer.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (!client || getsockname(client.get(), &local.any, &size) < 0)
+        return failure("cannot accept");
+    // It has the mark that the listener had when its SYN came.
+    std::uint32_t mark = 0;
+    size = sizeof(mark);
+    getsockopt(client.get(), SOL_SOCKET, SO_MARK, &mark, &size);
+    return Client{TcpSocket(std::move(client), local.any.sa_family, mark),
+                  endpoint_of(peer.any).value_or(Endpoint()),
+                  endpoint_of(local.any).value_or(Endpoint())};
 }
 
 }  // namespace circuit::proxy

@@ -12,7 +12,7 @@ UdpFlows::Flow* UdpFlows::find(const Endpoint& peer) {
     return &*found->second;
 }
 
-UdpFlows::Flow* UdpFlows::add(const Endpoint& peer) {
+UdpFlows::Flow* UdpFlows::add(const Endpoint& peer, const UdpPath& path) {
     auto lease = flows_.size() < limits::udp_peers_per_circuit ? share_.take(1) : std::nullopt;
     if (!lease) {
         // Those with an answer owed stay, or the questions in flight would have no bound.
@@ -23,7 +23,8 @@ UdpFlows::Flow* UdpFlows::add(const Endpoint& peer) {
         erase(oldest);
     }
     ++undecided_;
-    by_peer_[peer] = flows_.insert(flows_.end(), {peer, std::nullopt, true, std::move(*lease)});
+    by_peer_[peer] =
+        flows_.insert(flows_.end(), {peer, path, std::nullopt, true, std::move(*lease)});
     return &flows_.back();
 }
 
@@ -36,21 +37,34 @@ void UdpFlows::set_verdict(const Endpoint& peer, FlowVerdict verdict) {
     flow.queried = false;
 }
 
-std::vector<Endpoint> UdpFlows::expire() {
-    std::vector<Endpoint> allowed;
+void UdpFlows::remove_all_of(PortId port) {
+    for (auto flow = flows_.begin(); flow != flows_.end();) {
+        flow = flow->path.port == port ? erase(flow) : std::next(flow);
+    }
+}
+
+void UdpFlows::move_to_own_socket(PortId port) {
+    for (Flow& flow : flows_) {
+        if (flow.path.port == port) flow.path = {};
+    }
+}
+
+std::vector<const UdpFlows::Flow*> UdpFlows::expire() {
+    std::vector<const Flow*> allowed;
     for (auto flow = flows_.begin(); flow != flows_.end();) {
         // An answer that is still owed will come from the new policy.
         if (!flow->queried && flow->verdict != FlowVerdict::accept) {
             flow = erase(flow);
             continue;
         }
-        if (!std::exchange(flow->queried, true)) allowed.push_back(flow->peer);
+        if (!std::exchange(flow->queried, true)) allowed.push_back(&*flow);
         ++flow;
     }
     return allowed;
 }
 
 UdpFlows::List::iterator UdpFlows::erase(List::iterator flow) {
+    if (!flow->verdict) --undecided_;
     by_peer_.erase(flow->peer);
     return flows_.erase(flow);
 }

@@ -10,6 +10,7 @@ NEEDED = """
     cmake ninja-build make g++ pkg-config git
     libxen-dev libsystemd-dev libtomlplusplus-dev libcli11-dev libexpected-dev libfmt-dev
     nlohmann-json3-dev libmnl-dev libgtest-dev libgmock-dev librapidcheck-dev
+    libnftnl-dev libc-ares-dev libbenchmark-dev
     clang-format clang-tidy sparse flake8 shellcheck mypy python3-pytest
     qemu-system-x86 mmdebstrap debian-archive-keyring busybox-static cpio e2fsprogs kmod
     xz-utils zstd

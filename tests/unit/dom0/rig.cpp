@@ -116,7 +116,8 @@ void Rig::write_policy(const std::string& text) {
 
 void Rig::start_operator() {
     service.reset();
-    service = std::make_unique<control::Service>(loop, directory + "/policy.toml");
+    service = std::make_unique<control::Service>(loop, directory + "/policy.toml",
+                                                 directory + "/systemctl");
     require(service->start(directory, Fd()).has_value(), "the operator did not start");
     guest = service->exchange().switchboard().add_vm(1, "guest");
 }
@@ -130,7 +131,7 @@ void Rig::connect_guest() {
                    .value();
     auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
     hello.version = CIRCUIT_ABI_VERSION;
-    hello.features = CIRCUIT_FEATURE_UDP;
+    hello.features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES;
     tell_operator(hello);
     await<circuit_msg_config>(CIRCUIT_MSG_CONFIG);
 }

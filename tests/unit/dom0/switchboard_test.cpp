@@ -1,156 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The operator's decisions, with every peer played by the test.
-#include "operator/switchboard.hpp"
-
-#include <netinet/in.h>
-
-#include <deque>
-
-#include <gmock/gmock.h>
-
-#include "circuit/policy/load.hpp"
-#include "operator/limits.hpp"
+// The operator's decisions on what VMs call.
+#include "board.hpp"
 
 namespace circuit::control {
 namespace {
 
+using testing::AllOf;
 using testing::ElementsAre;
 using testing::HasSubstr;
-
-constexpr const char* base_policy = R"(
-version = 1
-[network]
-ipv4 = "198.51.100.0/24"
-ipv6 = "2001:db8:1::/64"
-[vm.a]
-address = "198.51.100.11"
-routes = "192.0.2.0/24"
-[vm.b]
-address = "198.51.100.12"
-[vm.c]
-address = "203.0.113.13"
-[chain.forward]
-hook = "forward"
-policy = "accept"
-[chain.output]
-hook = "output"
-policy = "accept"
-[[chain.forward.rule]]
-dport = 23
-verdict = "reject"
-[[chain.output.rule]]
-dport = 25
-verdict = "drop"
-)";
-
-Endpoint at(const char* address, std::uint16_t port) { return {*Address::parse(address), port}; }
-
-class SwitchboardTest : public testing::Test, private Outlet {
-  protected:
-    void SetUp() override {
-        board.set_host({{*Address::parse("192.0.2.1")}, {*Address::parse("192.0.2.53")}});
-        load("");
-        a = board.add_vm(1, "a");
-        b = board.add_vm(2, "b");
-        c = board.add_vm(3, "c");
-        for (const PeerId id : {proxy_peer, a, b, c}) greet(id);
-        sent.clear();
-        lines.clear();
-    }
-
-    void TearDown() override {
-        while (!board.directory().vms().empty()) {
-            board.remove_vm(board.directory().vms().begin()->first);
-        }
-        EXPECT_TRUE(board.circuits().empty());
-        EXPECT_TRUE(board.peer(proxy_peer).links.empty());
-        EXPECT_FALSE(board.needs_ticks());
-    }
-
-    void load(const std::string& more) {
-        board.set_policy(policy::parse({{"test", base_policy + more}}).policy.value());
-    }
-
-    template <typename Body>
-    Result<> offer(PeerId from, const Body& body) {
-        return board.receive(from, Message::check(bytes_of(body), Dialect::proxy).value());
-    }
-    template <typename Body>
-    void say(PeerId from, const Body& body) {
-        ASSERT_TRUE(offer(from, body));
-    }
-
-    // Takes the peer's next message, which must be of this type.
-    template <typename Body = circuit_msg_status>
-    Body take(PeerId id, std::uint16_t type) {
-        const auto message = Message::check(sent[id].at(0), Dialect::proxy).value();
-        if (message.type() != type) throw std::runtime_error(std::to_string(message.type()));
-        const auto body = message.as<Body>();
-        sent[id].pop_front();
-        return body;
-    }
-
-    void greet(PeerId id, std::uint32_t version = CIRCUIT_ABI_VERSION) {
-        board.channel_opened(id);
-        auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
-        hello.version = version;
-        hello.features = CIRCUIT_FEATURE_UDP;
-        say(id, hello);
-    }
-
-    circuit_msg_setup call(PeerId from, const Endpoint& to) {
-        auto setup = make_message<circuit_msg_setup>(CIRCUIT_MSG_CONNECT);
-        setup.cookie = 77;
-        setup.source = Endpoint{board.directory().vms().at(from).addresses.at(0), 4000}.to_abi();
-        setup.destination = to.to_abi();
-        setup.protocol = IPPROTO_TCP;
-        return setup;
-    }
-
-    void complete_link(PeerId owner, PeerId mapper) {
-        auto link = take<circuit_msg_link>(owner, CIRCUIT_MSG_LINK_CREATE);
-        link.header.type = CIRCUIT_MSG_LINK_OFFER;
-        say(owner, link);
-        take<circuit_msg_link>(mapper, CIRCUIT_MSG_LINK_ATTACH);
-        say(mapper, make_status(CIRCUIT_MSG_LINK_READY, link.id));
-    }
-
-    circuit_msg_setup open(PeerId from, PeerId to, const circuit_msg_setup& setup) {
-        say(from, setup);
-        if (board.needs_ticks()) complete_link(from, to);
-        take<circuit_msg_setup>(to, CIRCUIT_MSG_INTRODUCE);
-        return take<circuit_msg_setup>(from, CIRCUIT_MSG_ROUTE);
-    }
-    circuit_msg_setup open(PeerId from, PeerId to) {
-        const Endpoint end = to == proxy_peer
-                                 ? outside
-                                 : Endpoint{board.directory().vms().at(to).addresses.at(0), 80};
-        return open(from, to, call(from, end));
-    }
-
-    std::uint32_t rejection(PeerId from, const circuit_msg_setup& setup) {
-        say(from, setup);
-        return take(from, CIRCUIT_MSG_REJECT).error;
-    }
-
-    const Endpoint outside = at("192.0.2.2", 443);
-    const Endpoint b_web = at("198.51.100.12", 80);
-    std::map<PeerId, std::deque<std::vector<std::uint8_t>>> sent;
-    std::map<PeerId, std::size_t> backlogs;
-    std::vector<std::string> lines;
-    Switchboard board{*this};
-    PeerId a = 0, b = 0, c = 0;
-
-  private:
-    void send(PeerId to, Bytes message) override {
-        sent[to].emplace_back(message.begin(), message.end());
-    }
-    [[nodiscard]] std::size_t backlog(PeerId of) const override {
-        return backlogs.contains(of) ? backlogs.at(of) : 0;
-    }
-    void log(Level, const std::string& line) override { lines.push_back(line); }
-    [[nodiscard]] Instant now() const override { return Instant(std::chrono::hours(1)); }
-};
 
 TEST_F(SwitchboardTest, ConfigHasAddressesResolversRoutesAndRanges) {
     std::vector<std::string> settings;
@@ -376,6 +233,207 @@ TEST_F(SwitchboardTest, UsageOfAProxiedCircuitIsTheProxysWord) {
         make_status(CIRCUIT_MSG_USAGE_END, take(proxy_peer, CIRCUIT_MSG_USAGE_REQUEST).id));
     EXPECT_TRUE(board.usage_complete());
     EXPECT_EQ(board.circuits().at(usage.id).usage->sent, 7U);
+}
+
+// Rules of the output chain, from "output#2" on, before one that rejects the rest.
+std::string output_rules(std::initializer_list<const char*> rules) {
+    std::string text;
+    for (const char* rule : rules) {
+        text += std::string("[[chain.output.rule]]\nverdict = 'accept'\n") + rule + "\n";
+    }
+    return text + "[[chain.output.rule]]\nname = 'rest'\nverdict = 'reject'\n";
+}
+
+TEST_F(SwitchboardTest, AReloadNeitherChargesNorRefillsARulesRate) {
+    const auto policy = output_rules({"limit = '2/minute burst 2'"});
+    load(policy);
+    sent.clear();
+    open(a, proxy_peer);
+    EXPECT_EQ(hits("output#2"), 1U);
+    EXPECT_EQ(load(policy), 0U);
+    sent.clear();
+    open(a, proxy_peer);
+    EXPECT_EQ(load(policy), 0U) << "open circuits need no token";
+    sent.clear();
+    EXPECT_EQ(rejection(a, call(a, outside)), ECONNREFUSED);
+    EXPECT_EQ(last_event().rule, "rest");
+    elapsed += 30s;
+    open(a, proxy_peer);
+    EXPECT_EQ(hits("output#2"), 1U);
+    EXPECT_EQ(hits("rest"), 1U);
+}
+
+TEST_F(SwitchboardTest, AnExpiredRuleResetsItsCircuitsAndNoOthers) {
+    load(output_rules({"from = 'vm:a'\nexpires = 2030-01-01T00:01:00Z", "from = 'vm:b'"}));
+    sent.clear();
+    const auto doomed = open(a, proxy_peer);
+    open(b, proxy_peer);
+    EXPECT_EQ(to_string(board.next_expiry().value()), "2030-01-01T00:01:00Z");
+    elapsed += 59s;
+    board.clock_moved();
+    EXPECT_TRUE(sent[a].empty() && sent[proxy_peer].empty());
+    elapsed += 1s;
+    board.clock_moved();
+    EXPECT_EQ(take(a, CIRCUIT_MSG_KILL).id, doomed.id);
+    EXPECT_TRUE(sent[b].empty());
+    EXPECT_THAT(last_event().message, HasSubstr("expired"));
+    EXPECT_FALSE(board.next_expiry());
+}
+
+TEST_F(SwitchboardTest, AVmsOwnLimitsBindItAlone) {
+    const PeerId d = board.add_vm(4, "d");
+    load(
+        "[vm.d]\nlimits = {circuits = 1, connects = '2/minute burst 2', "
+        "bandwidth = '1000 bytes/second'}\n");
+    greet(d);
+    sent.clear();
+    const auto first = open(d, proxy_peer);
+    EXPECT_EQ(facts.bandwidth, 1000U);
+    EXPECT_EQ(rejection(d, call(d, outside)), ENOBUFS);
+    EXPECT_THAT(last_event().message, HasSubstr("limits.circuits"));
+    say(d, make_status(CIRCUIT_MSG_CLOSED, first.id));
+    say(d, make_status(CIRCUIT_MSG_CLOSED, open(d, proxy_peer).id));
+    EXPECT_EQ(rejection(d, call(d, outside)), ENOBUFS);
+    EXPECT_THAT(last_event().message, HasSubstr("limits.connects"));
+    open(a, proxy_peer);
+
+    load("");
+    EXPECT_EQ(take<LinkFacts>(proxy_peer, msg_link_facts).bandwidth, 0U);
+}
+
+TEST_F(SwitchboardTest, AVmsMarkFollowsFromItsName) {
+    const auto mark = [&](PeerId id) { return board.directory().vms().at(id).mark; };
+    open(a, proxy_peer);
+    EXPECT_EQ(facts.mark, 0x6400292cU) << "hosts have this in their own rules";
+    board.remove_vm(a);
+    EXPECT_EQ(mark(board.add_vm(7, "a")), facts.mark);
+    EXPECT_NE(mark(board.add_vm(8, "a")), facts.mark);
+}
+
+TEST_F(SwitchboardTest, OnlyTheProxyHearsOfTheTransport) {
+    load(output_rules({"congestion = 'dctcp'\ntransport = 'mptcp'"}));
+    sent.clear();
+    say(a, call(a, outside));
+    complete_link(a, proxy_peer);
+    const auto introduction = take<TransportSetup>(proxy_peer, CIRCUIT_MSG_INTRODUCE);
+    EXPECT_EQ(text_of(introduction.congestion), "dctcp");
+    EXPECT_EQ(introduction.flags, transport_mptcp);
+    EXPECT_EQ(sent[a].at(0).size(), sizeof(circuit_msg_setup));
+}
+
+TEST_F(SwitchboardTest, OneVmsFloodOfEventsAndLinesIsCutAndCounted) {
+    load("[[chain.output.rule]]\nname = 'noisy'\nlog = true\nverdict = 'drop'\n");
+    for (int count = 0; count < 1000; ++count) say(a, call(a, outside));
+    EXPECT_EQ(board.events().backlog().size(), limits::events.burst);
+    EXPECT_EQ(lines.size(), limits::journal_lines.burst);
+    EXPECT_EQ(lines.at(0),
+              R"(drop tcp from VM "a" 198.51.100.11:4000 to 192.0.2.2:443 by rule "noisy")");
+    say(b, call(b, outside));
+    EXPECT_EQ(last_event().vm, "b");
+
+    elapsed += 1s;
+    say(a, call(a, outside));
+    EXPECT_EQ(last_event().suppressed, 1000 - limits::events.burst);
+    for (std::size_t count = 0; count < limits::event_backlog; ++count) {
+        elapsed += 1s;
+        say(a, call(a, outside));
+    }
+    EXPECT_EQ(board.events().backlog().size(), limits::event_backlog);
+}
+
+class NamesTest : public SwitchboardTest {
+  protected:
+    void SetUp() override {
+        SwitchboardTest::SetUp();
+        load(policy);
+        sent.clear();
+        auto setup = call(a, at("192.0.2.53", 53));
+        setup.protocol = IPPROTO_UDP;
+        setup.flags = CIRCUIT_SETUP_OUTSIDE;
+        resolver = open(a, proxy_peer, setup);
+    }
+
+    void tell(const char* server, const std::string& name, const Address& address,
+              std::uint32_t ttl_s = 0) {
+        const DnsAnswer answer{resolver.id, resolver.link, *Address::parse(server), name, {},
+                               {address},   ttl_s};
+        const auto bytes = answer.encode();
+        ASSERT_TRUE(board.receive(proxy_peer, Message::check(bytes, Dialect::proxy).value()));
+        EXPECT_EQ(take<DnsNoted>(proxy_peer, msg_dns_noted).id, resolver.id);
+    }
+
+    const std::string policy = output_rules({"to = '192.0.2.53'", "to = '*.example.org'"});
+    circuit_msg_setup resolver{};
+};
+
+TEST_F(NamesTest, AnAnswerOpensItsAddressForThatVmUntilItAgesOut) {
+    EXPECT_EQ(facts.flags, link_reports_dns);
+    EXPECT_EQ(rejection(a, call(a, outside)), ECONNREFUSED);
+    tell("192.0.2.53", "www.example.org", outside.address);
+    EXPECT_EQ(rejection(b, call(b, outside)), ECONNREFUSED);
+    elapsed += limits::dns_ttl_least - 1s;
+    open(a, proxy_peer);
+    elapsed += 1s;
+    EXPECT_EQ(rejection(a, call(a, outside)), ECONNREFUSED);
+
+    tell("192.0.2.53", "www.example.org", outside.address, 3600);
+    elapsed += 59min;
+    open(a, proxy_peer);
+}
+
+TEST_F(NamesTest, OnlyAServerThatIsAllowedByAddressIsBelieved) {
+    tell("192.0.2.99", "www.example.org", outside.address);
+    tell("192.0.2.53", "ns.example.org", *Address::parse("192.0.2.77"));
+    tell("192.0.2.77", "www.example.org", outside.address);
+    EXPECT_EQ(rejection(a, call(a, outside)), ECONNREFUSED);
+}
+
+TEST_F(NamesTest, AnOpenConnectionOutlastsItsAnswerButNotItsRule) {
+    for (const char* name : {"a", "b", "c", "d", "e"}) {
+        tell("192.0.2.53", name + std::string(".example.org"), outside.address);
+    }
+    open(a, proxy_peer);
+    elapsed += 1h;
+    for (std::size_t count = 0; count < limits::dns_names_per_vm; ++count) {
+        const auto high = static_cast<std::uint8_t>(count >> 8);
+        tell("192.0.2.53", "flood.example.org",
+             Address::from_v4({10, 0, high, static_cast<std::uint8_t>(count)}));
+    }
+    EXPECT_EQ(load(policy), 0U);
+    EXPECT_EQ(load(output_rules({"to = '*.example.net'"})), 1U);
+}
+
+TEST_F(NamesTest, AUdpFlowOutlastsItsAnswerToo) {
+    tell("192.0.2.53", "www.example.org", outside.address);
+    elapsed += 1h;
+    auto query = make_message<FlowMessage>(msg_flow_query);
+    query.id = resolver.id;
+    query.peer = outside.to_abi();
+    say(proxy_peer, query);
+    EXPECT_EQ(take<FlowMessage>(proxy_peer, msg_flow_verdict).verdict, FlowVerdict::reject);
+    query.flags = flow_again;
+    say(proxy_peer, query);
+    EXPECT_EQ(take<FlowMessage>(proxy_peer, msg_flow_verdict).verdict, FlowVerdict::accept);
+    EXPECT_EQ(hits("output#3"), 0U);
+}
+
+TEST(NameBookTest, ItForgetsWhatWasUsedLeastRecently) {
+    NameBook book;
+    const auto address = [](std::size_t number) {
+        return Address::from_v4(
+            {10, 0, static_cast<std::uint8_t>(number >> 8), static_cast<std::uint8_t>(number)});
+    };
+    for (std::size_t count = 0; count <= limits::dns_names_per_vm; ++count) {
+        book.note(address(count), "one", 0s, {});
+        book.touch(address(0));
+    }
+    EXPECT_EQ(book.size(), limits::dns_names_per_vm);
+    EXPECT_THAT(book.names(address(0), {}), ElementsAre("one"));
+    EXPECT_THAT(book.names(address(1), {}), ElementsAre());
+
+    for (int count = 0; count < 100; ++count) book.note(address(0), std::to_string(count), 0s, {});
+    EXPECT_THAT(book.names(address(0), {}),
+                AllOf(testing::SizeIs(limits::dns_names_per_address), testing::Contains("99")));
 }
 
 }  // namespace

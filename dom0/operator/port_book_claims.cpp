@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The guests' side of the port book: SHARES, CLAIM and CLAIMED.
+#include <algorithm>
+
+#include <fmt/core.h>
+
+#include "circuit/policy/text.hpp"
+#include "operator/limits.hpp"
+#include "operator/port_book.hpp"
+
+namespace circuit::control {
+namespace {
+
+using policy::ShareMode;
+using policy::Verdict;
+using PortList = std::vector<circuit_shared_ports>;
+
+PortList merged(PortList ranges) {
+    std::sort(ranges.begin(), ranges.end(), [](const auto& a, const auto& b) {
+        return std::tie(a.protocol, a.flags, a.first) < std::tie(b.protocol, b.flags, b.first);
+    });
+    PortList list;
+    for (const auto& range : ranges) {
+        if (!list.empty() && list.back().protocol == range.protocol &&
+            list.back().flags == range.flags && range.first <= list.back().last + 1) {
+            list.back().last = std::max(list.back().last, range.last);
+        } else {
+            list.push_back(range);
+        }
+    }
+    return list;
+}
+
+bool is_listed(const PortList& list, Protocol protocol, std::uint16_t port) {
+    return std::any_of(list.begin(), list.end(), [&](const circuit_shared_ports& range) {
+        return range.protocol == number_of(protocol) && port >= range.first && port <= range.last;
+    });
+}
+
+// What a bind returns for the proxy's error. An address that the host lacks for now fails none.
+int bind_error(int error) {
+    if (error == 0 || error == EADDRNOTAVAIL || error == EAFNOSUPPORT) return 0;
+    return error == EADDRINUSE || error == EACCES ? error : ENOBUFS;
+}
+
+}  // namespace
+
+void PortBook::add_guest(PeerId vm) { list_shares(vm, guests_[vm], true); }
+
+void PortBook::remove_guest(PeerId vm) {
+    const auto guest = guests_.find(vm);
+    if (guest == guests_.end()) return;
+    auto& claims = guest->second.claims;
+    while (!claims.empty()) {
+        claims.begin()->second.cookies.clear();
+        withdraw(vm, claims.begin()->first, 0);
+    }
+    guests_.erase(guest);
+}
+
+void PortBook::list_shares(PeerId vm, Guest& guest, bool even_if_unchanged) {
+    const policy::Policy& policy = directory_.policy();
+    const std::string& name = directory_.vms().at(vm).name;
+    PortList list;
+    guest.shares.clear();
+    for (std::size_t index = 0; index < policy.shares().size(); ++index) {
+        const policy::Share& share = policy.shares()[index];
+        if (!policy.share_admits(share, name)) continue;
+        guest.shares.push_back(index);
+        const std::uint8_t flags = share.mode == ShareMode::dynamic ? CIRCUIT_SHARE_CONTESTED : 0;
+        for (const Protocol protocol : share.protocols) {
+            for (const auto& range : share.guest_ports()) {
+                list.push_back({range.first, range.last, number_of(protocol), flags, 0});
+            }
+        }
+    }
+    list = merged(std::move(list));
+    if (list.size() > CIRCUIT_SHARES_MAX) {
+        Event event{EventKind::limit, name};
+        event.message = fmt::format("gets only {} of its {} ranges of shared ports",
+                                    CIRCUIT_SHARES_MAX, list.size());
+        event.to_journal = true;
+        events_.add({vm}, std::move(event));
+        list.resize(CIRCUIT_SHARES_MAX);
+    }
+
+    const auto message = counted_message(CIRCUIT_MSG_SHARES, list);
+    if (even_if_unchanged || message != counted_message(CIRCUIT_MSG_SHARES, guest.listed)) {
+        outlet_.send(vm, message);
+    }
+    guest.listed = std::move(list);
+}
+
+// Several shares may lead to one port of a guest.
+std::vector<PortBook::Target> PortBook::targets(const Guest& guest, GuestPort port) const {
+    std::vector<Target> all;
+    for (const std::size_t index : guest.shares) {
+        const policy::Share& share = directory_.policy().shares()[index];
+        const auto host_port = share.host_port(port.second);
+        if (!host_port || !share.has(port.first)) continue;
+        for (const HostPort& place : host_ports(share, port.first, *host_port)) {
+            all.push_back({place, index});
+        }
+    }
+    return all;
+}
+
+Result<> PortBook::on_claim(PeerId vm, const circuit_msg_claim& untrusted_claim) {
+    const auto found = guests_.find(vm);
+    if (found == guests_.end()) return violation("CLAIM came without its feature");
+    if ((untrusted_claim.protocol != IPPROTO_TCP && untrusted_claim.protocol != IPPROTO_UDP) ||
+        untrusted_claim.state > CIRCUIT_CLAIM_SERVING) {
+        return violation("CLAIM names an unknown protocol or state");
+    }
+    Guest& guest = found->second;
+    const GuestPort port{protocol_of(untrusted_claim.protocol), untrusted_claim.port};
+    const std::uint64_t cookie = untrusted_claim.cookie;
+    if (!is_listed(guest.listed, port.first, port.second)) return {};
+
+    const bool is_new = !guest.claims.contains(port);
+    if (untrusted_claim.state == CIRCUIT_CLAIM_FREE) {
+        if (!is_new) withdraw(vm, port, 0);
+        answer(vm, port, cookie, 0);
+        return {};
+    }
+    if (is_new && guest.claims.size() >= limits::claims_per_vm) {
+        events_.add({vm}, {EventKind::limit, directory_.vms().at(vm).name, std::nullopt, "",
+                           "reached the limit on claims of shared ports"});
+        answer(vm, port, cookie, ENOBUFS);
+        return {};
+    }
+
+    Claim& claim = guest.claims[port];
+    claim.serving = untrusted_claim.state == CIRCUIT_CLAIM_SERVING;
+    const bool binds = is_new || cookie != 0;
+    const int error = binds ? join_all(Occasion::first, vm, port) : 0;
+    if (cookie != 0 && claim.cookies.size() >= limits::binds_per_claim) {
+        answer(vm, port, cookie, ENOBUFS);
+    } else if (cookie != 0) {
+        claim.cookies.push_back(cookie);
+    }
+    if (cookie != 0 && error != 0) {
+        withdraw(vm, port, error);
+        return {};
+    }
+    for (const HostPort& place : claim.ports) follow(ports_.at(place), binds);
+    answer_if_settled(vm, port);
+    return {};
+}
+
+// Returns what a bind that waits should fail with. The caller follows the ports.
+int PortBook::join_all(Occasion occasion, PeerId vm, GuestPort port) {
+    int first_error = 0;
+    for (const Target& target : targets(guests_.at(vm), port)) {
+        const int error = join(occasion, vm, port, target);
+        const bool contested =
+            directory_.policy().shares()[target.share].mode == ShareMode::dynamic;
+        if (contested && first_error == 0) first_error = error;
+    }
+    return first_error;
+}
+
+int PortBook::join(Occasion occasion, PeerId vm, GuestPort port, const Target& target) {
+    const auto report = [&](EventKind kind, std::string message) {
+        if (occasion == Occasion::again) return;
+        events_.add({vm}, flow_event(kind, parties(vm, port, target.place), std::move(message)));
+    };
+    auto& joined = guests_.at(vm).claims.at(port).ports;
+    if (std::find(joined.begin(), joined.end(), target.place) == joined.end()) {
+        const auto decision = judge_.binding(occasion, vm, port.first, target.place.endpoint);
+        if (occasion == Occasion::first && is_noteworthy(decision)) {
+            Event event = verdict_event(decision, parties(vm, port, target.place));
+            event.message = "bind of a shared port";
+            events_.add({vm}, std::move(event));
+        }
+        if (decision.verdict != Verdict::accept) return EACCES;
+
+        const bool is_new = !ports_.contains(target.place);
+        if (is_new && !may_add_port(vm)) {
+            report(EventKind::limit, "reached the limit on shared ports");
+            return ENOBUFS;
+        }
+        SharedPort& shared = add_port(target);
+        if (is_new) charge(shared, vm);
+        shared.claimants.push_back(vm);
+        joined.push_back(target.place);
+    }
+
+    const auto vms = holders(ports_.at(target.place));
+    if (std::find(vms.begin(), vms.end(), vm) != vms.end()) return 0;
+    report(EventKind::refuse, fmt::format("VM {} has the shared port",
+                                          policy::quote(directory_.vms().at(vms.front()).name)));
+    return EADDRINUSE;
+}
+
+// What the new policy leaves a guest keeps its place in line. The caller follows the ports.
+void PortBook::leave_refused(PeerId vm, Guest& guest) {
+    for (auto next = guest.claims.begin(); next != guest.claims.end();) {
+        const GuestPort port = next->first;
+        const bool listed = is_listed(guest.listed, port.first, port.second);
+        const auto allowed = listed ? targets(guest, port) : std::vector<Target>();
+        std::erase_if(next->second.ports, [&](const HostPort& place) {
+            SharedPort& shared = ports_.at(place);
+            const auto target = std::find_if(allowed.begin(), allowed.end(),
+                                             [&](const Target& one) { return one.place == place; });
+            const bool stays =
+                target != allowed.end() &&
+                judge_.binding(Occasion::again, vm, port.first, place.endpoint).verdict ==
+                    Verdict::accept;
+            if (stays) {
+                shared.share = target->share;
+            } else {
+                std::erase(shared.claimants, vm);
+            }
+            return !stays;
+        });
+        // A bind that waits for a port that has left the list goes on when it sees that list.
+        next = listed ? std::next(next) : guest.claims.erase(next);
+    }
+}
+
+void PortBook::withdraw(PeerId vm, GuestPort port, int error) {
+    const Claim claim = std::move(guests_.at(vm).claims.extract(port).mapped());
+    for (const std::uint64_t cookie : claim.cookies) answer(vm, port, cookie, error);
+    for (const HostPort& place : claim.ports) {
+        SharedPort& shared = ports_.at(place);
+        std::erase(shared.claimants, vm);
+        follow(shared);
+    }
+}
+
+// Only the proxy's bind can tell whether the host has the port. With no proxy, no bind waits.
+void PortBook::answer_if_settled(PeerId vm, GuestPort port) {
+    Claim& claim = guests_.at(vm).claims.at(port);
+    if (claim.cookies.empty()) return;
+    for (const HostPort& place : claim.ports) {
+        const SharedPort& shared = ports_.at(place);
+        if (!proxy_ready_ || shared.open || share_of(shared).mode != ShareMode::dynamic) continue;
+        if (shared.asking) return;
+        if (const int error = bind_error(shared.error); error != 0) {
+            return withdraw(vm, port, error);
+        }
+    }
+    for (const std::uint64_t cookie : std::exchange(claim.cookies, {})) answer(vm, port, cookie, 0);
+}
+
+void PortBook::answer(PeerId vm, GuestPort port, std::uint64_t cookie, int error) {
+    if (cookie == 0) return;
+    auto claimed = make_message<circuit_msg_claim>(CIRCUIT_MSG_CLAIMED);
+    claimed.cookie = cookie;
+    claimed.protocol = number_of(port.first);
+    claimed.port = port.second;
+    claimed.error = error;
+    outlet_.send(vm, bytes_of(claimed));
+}
+
+Parties PortBook::parties(PeerId vm, GuestPort port, const HostPort& place) const {
+    const Vm& binder = directory_.vms().at(vm);
+    const auto own = address_toward(binder.addresses, place.endpoint.address, true);
+    return {port.first,
+            {binder.name, Endpoint{own.value_or(Address()), port.second}},
+            {{}, place.endpoint}};
+}
+
+}  // namespace circuit::control

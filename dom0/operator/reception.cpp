@@ -1,0 +1,234 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// From an outside client to the VM that serves it.
+#include "operator/reception.hpp"
+
+#include <algorithm>
+
+#include "operator/limits.hpp"
+
+namespace circuit::control {
+namespace {
+
+using policy::Verdict;
+
+bool was_tried(const Call& call, PeerId vm) {
+    return std::find(call.tried.begin(), call.tried.end(), vm) != call.tried.end();
+}
+
+bool is_at(const SharedPort& port, Protocol protocol, const Endpoint& local) {
+    return port.place.protocol == protocol && port.place.endpoint.port == local.port &&
+           (port.place.on_every_address() || port.place.endpoint.address == local.address);
+}
+
+}  // namespace
+
+// A proxy speaks only for the outside, and must not pass a client off as a VM. Nor as the VM's own
+// loopback, which its servers may trust, unless the share is on a loopback address by choice.
+const char* Reception::objection_to(const Address& client, const Address& shared) const {
+    if (client.is_loopback() && !shared.is_loopback()) {
+        return "the VM would take a loopback client for its own; use another address of the host";
+    }
+    if (directory_.is_for_vms(client) || client.is_unspecified() || client.is_multicast() ||
+        client.is_broadcast()) {
+        return "the client's address is not one of the outside";
+    }
+    return nullptr;
+}
+
+void Reception::place(Call call) {
+    const Protocol protocol = protocol_of(call.setup.protocol);
+    const Endpoint client = Endpoint::from_abi(call.setup.source);
+    const Endpoint local = Endpoint::from_abi(call.setup.destination);
+    const auto turn_away = [&](const char* why) {
+        lines_.count_client(&Counters::refused);
+        refuse(call, {proxy_peer, true},
+               flow_event(EventKind::refuse, {protocol, {{}, client}, {{}, local}}, why));
+    };
+    const SharedPort* port = ports_.find(call.port);
+    if (port == nullptr || !is_at(*port, protocol, local) ||
+        (!port->reserved && port->claimants.empty())) {
+        return turn_away("the port is not shared");
+    }
+    if (protocol == Protocol::udp) return place_datagrams(call, *port);
+    if (const char* why = objection_to(client.address, port->place.endpoint.address)) {
+        return turn_away(why);
+    }
+
+    if (!call.tried.empty() && directory_.vms().contains(call.tried.back())) {
+        shunned_until_[call.tried.back()] = outlet_.now() + limits::shun_time;
+    }
+    const policy::Share& share = ports_.share_of(*port);
+    auto candidates = listeners(call, *port);
+    const bool listening = !candidates.empty();
+    if (!listening && share.start_on_demand) candidates = sleepers(call, *port);
+    if (candidates.empty()) {
+        return turn_away(call.tried.empty() ? "no VM with an address of this family listens"
+                                            : "no VM that listens took the client");
+    }
+
+    const Candidate vm = choose(std::move(candidates), call, *port);
+    const Endpoint destination{vm.address, share.guest_port(local.port)};
+    Parties flow{protocol, {{}, client}, {vm.name, destination}};
+    const Cause cause{vm.id.value_or(proxy_peer), true};
+    const bool first = !std::exchange(call.judged, true);
+    auto decision = judge_.incoming(first ? Occasion::first : Occasion::again, protocol,
+                                    client.address, {vm.name, vm.address}, local.port);
+    if (decision.verdict != Verdict::accept) {
+        lines_.count_client(counter_for(decision.verdict));
+        return refuse(call, cause, verdict_event(decision, std::move(flow)));
+    }
+    if (first && decision.log) events_.add(cause, verdict_event(decision, flow));
+    if (!listening || !vm.id) return hold(std::move(call), vm, std::move(flow));
+    lines_.put_through(call, *vm.id, destination, std::move(decision));
+}
+
+// One circuit serves every peer, and each of them is judged as it comes. So the first is of no
+// account here, or a forged datagram could keep the others out.
+void Reception::place_datagrams(const Call& call, const SharedPort& port) {
+    const auto holders = ports_.holders(port);
+    const Endpoint client = Endpoint::from_abi(call.setup.source);
+    std::optional<Address> own;
+    if (!holders.empty()) {
+        own = address_toward(directory_.vms().at(holders.front()).addresses, client.address, false);
+    }
+    if (!own) {
+        return refuse(
+            call, {proxy_peer, true},
+            flow_event(EventKind::refuse, {Protocol::udp, {{}, client}, {{}, port.place.endpoint}},
+                       "no VM with an address of this family has the port"));
+    }
+    Call anonymous = call;
+    anonymous.setup.source = Endpoint{own->is_v4() ? Address::from_v4({}) : Address(), 0}.to_abi();
+    const Endpoint destination{*own, ports_.share_of(port).guest_port(port.place.endpoint.port)};
+    lines_.put_through(anonymous, holders.front(), destination, {Verdict::accept, per_peer_rule});
+}
+
+Verdict Reception::judge_datagram(Occasion occasion, PeerId vm, const FlowMessage& untrusted_query,
+                                  const char* change) {
+    const Vm& holder = directory_.vms().at(vm);
+    const Endpoint client = Endpoint::from_abi(untrusted_query.peer);
+    const Endpoint local = Endpoint::from_abi(untrusted_query.local);
+    Parties flow{Protocol::udp, {{}, client}, {holder.name, local}};
+    const auto turn_away = [&](const char* why) {
+        if (occasion == Occasion::first) lines_.count_client(&Counters::refused);
+        events_.add({vm, true}, flow_event(EventKind::refuse, flow, why));
+        return Verdict::drop;
+    };
+    const SharedPort* port = ports_.find(untrusted_query.port);
+    if (port == nullptr || !is_at(*port, Protocol::udp, local) || port->claimants.empty() ||
+        port->claimants.front() != vm) {
+        return turn_away("the VM does not have the port");
+    }
+    if (const char* why = objection_to(client.address, port->place.endpoint.address)) {
+        return turn_away(why);
+    }
+    const auto own = address_toward(holder.addresses, client.address, false);
+    if (!own) return turn_away("the VM has no address of the client's family");
+
+    flow.to.endpoint = Endpoint{*own, ports_.share_of(*port).guest_port(local.port)};
+    const auto decision =
+        judge_.incoming(occasion, Protocol::udp, client.address, {holder.name, *own}, local.port);
+    if (occasion == Occasion::first) {
+        lines_.count_client(counter_for(decision.verdict));
+        if (is_noteworthy(decision)) events_.add({vm, true}, verdict_event(decision, flow));
+    } else if (decision.verdict != Verdict::accept) {
+        events_.add({vm, true}, flow_event(EventKind::reset, flow, change, decision.rule));
+    }
+    return decision.verdict;
+}
+
+// It asks the policy and not the claims, since a connection outlasts its listener.
+std::optional<policy::Decision> Reception::judge_again(const Circuit& circuit) {
+    const Vm& vm = directory_.vms().at(circuit.callee);
+    const Address client = Endpoint::from_abi(circuit.setup.source).address;
+    const Endpoint own = Endpoint::from_abi(circuit.setup.destination);
+    const Endpoint local = Endpoint::from_abi(circuit.call->setup.destination);
+    const policy::Policy& policy = directory_.policy();
+    for (const policy::Share& share : policy.shares()) {
+        const auto& addresses = share.addresses;
+        if (!share.covers(Protocol::tcp, local.port) ||
+            (!addresses.empty() &&
+             !std::count(addresses.begin(), addresses.end(), local.address))) {
+            continue;
+        }
+        const Endpoint shared{addresses.empty() ? Address() : local.address, local.port};
+        if (!policy.share_admits(share, vm.name) || share.guest_port(local.port) != own.port ||
+            objection_to(client, shared.address) != nullptr) {
+            break;
+        }
+        auto binding = judge_.binding(Occasion::again, circuit.callee, Protocol::tcp, shared);
+        if (binding.verdict != Verdict::accept) return binding;
+        return judge_.incoming(Occasion::again, Protocol::tcp, client, {vm.name, own.address},
+                               local.port);
+    }
+    return std::nullopt;
+}
+
+std::vector<Reception::Candidate> Reception::listeners(const Call& call,
+                                                       const SharedPort& port) const {
+    const Address client = Endpoint::from_abi(call.setup.source).address;
+    std::vector<Candidate> candidates;
+    for (const PeerId id : ports_.holders(port)) {
+        const Vm& vm = directory_.vms().at(id);
+        const auto own = address_toward(vm.addresses, client, false);
+        if (own && ports_.serves(id, port) && !was_tried(call, id)) {
+            candidates.push_back({vm.name, id, *own});
+        }
+    }
+    return candidates;
+}
+
+// A VM that runs and does not listen may still be booting, so it is waited for too.
+std::vector<Reception::Candidate> Reception::sleepers(const Call& call, const SharedPort& port) {
+    const Address client = Endpoint::from_abi(call.setup.source).address;
+    std::vector<Candidate> candidates;
+    for (const std::string& name : ports_.share_of(port).vm_names) {
+        const auto id = directory_.named(name);
+        const auto own = address_toward(directory_.addresses_for(name), client, false);
+        if (own && !(id && was_tried(call, *id))) candidates.push_back({name, id, *own});
+    }
+    return candidates;
+}
+
+// Those that rank alike take turns. If none will do, the best is the one to give the reason.
+Reception::Candidate Reception::choose(std::vector<Candidate> candidates, const Call& call,
+                                       const SharedPort& port) {
+    if (candidates.size() == 1) return std::move(candidates.front());
+    std::sort(candidates.begin(), candidates.end(),
+              [](const Candidate& a, const Candidate& b) { return a.name < b.name; });
+    std::string& last = last_chosen_[port.place];
+    const auto next = std::find_if(candidates.begin(), candidates.end(),
+                                   [&](const Candidate& vm) { return vm.name > last; });
+    std::rotate(candidates.begin(), next, candidates.end());
+
+    const Address client = Endpoint::from_abi(call.setup.source).address;
+    const auto holders = ports_.holders(port);
+    const auto rank = [&](const Candidate& vm) {
+        const auto decision = judge_.incoming(Occasion::again, Protocol::tcp, client,
+                                              {vm.name, vm.address}, port.place.endpoint.port);
+        const auto shunned = shunned_until_.find(vm.id.value_or(proxy_peer));
+        const bool holds = vm.id && std::count(holders.begin(), holders.end(), *vm.id) != 0;
+        return std::array{decision.verdict == Verdict::accept,
+                          !vm.id || lines_.has_room_for_client(*vm.id),
+                          shunned == shunned_until_.end() || shunned->second <= outlet_.now(),
+                          !holds && starts_.contains(vm.name), !vm.id};
+    };
+    Candidate* best = &candidates.front();
+    auto best_rank = rank(*best);
+    for (Candidate& vm : std::span(candidates).subspan(1)) {
+        if (const auto own_rank = rank(vm); own_rank > best_rank) {
+            best = &vm;
+            best_rank = own_rank;
+        }
+    }
+    last = best->name;
+    return std::move(*best);
+}
+
+void Reception::refuse(const Call& call, Cause cause, Event event) {
+    events_.add(cause, std::move(event));
+    outlet_.send(proxy_peer,
+                 bytes_of(make_status(CIRCUIT_MSG_REJECT, call.setup.cookie, ECONNREFUSED)));
+}
+
+}  // namespace circuit::control

@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "operator/share_report.hpp"
+
+#include <fmt/core.h>
+
+#include "circuit/policy/text.hpp"
+
+namespace circuit::control {
+namespace {
+
+std::string outdated_module(const Switchboard& switchboard, const policy::Share& share) {
+    const Directory& directory = switchboard.directory();
+    for (const auto& [id, vm] : directory.vms()) {
+        const Peer& peer = switchboard.peer(id);
+        if (peer.state == PeerState::ready && (peer.features & CIRCUIT_FEATURE_SHARES) == 0 &&
+            directory.policy().share_admits(share, vm.name)) {
+            return fmt::format("the module in VM {} cannot serve shared ports; upgrade it",
+                               policy::quote(vm.name));
+        }
+    }
+    return {};
+}
+
+}  // namespace
+
+std::vector<ShareReport> report_shares(const Switchboard& switchboard) {
+    const auto& shares = switchboard.directory().policy().shares();
+    const PortBook& book = switchboard.ports();
+    std::vector<ShareReport> reports(shares.size());
+    for (const auto& [place, port] : book.ports()) {
+        ShareReport& report = reports.at(port.share);
+        if (port.error != 0 && report.error.empty()) report.error = PortBook::trouble(port);
+        for (const PeerId id : book.holders(port)) {
+            report.holders.insert({place.endpoint.port, place.protocol,
+                                   switchboard.directory().vms().at(id).name,
+                                   book.serves(id, port)});
+        }
+    }
+    const bool connected = switchboard.peer(proxy_peer).state == PeerState::ready;
+    for (std::size_t index = 0; index < shares.size(); ++index) {
+        std::string& error = reports[index].error;
+        if (!connected) error = "the proxy is not connected";
+        if (error.empty()) error = outdated_module(switchboard, shares[index]);
+    }
+    return reports;
+}
+
+std::vector<std::string> proxy_troubles(const Switchboard& switchboard) {
+    std::vector<std::string> troubles;
+    if (auto table = switchboard.firewall().trouble(); !table.empty()) {
+        troubles.push_back(std::move(table));
+    }
+    const PortBook& book = switchboard.ports();
+    std::set<std::size_t> named;
+    for (const auto& [place, port] : book.ports()) {
+        if (port.error == 0 || !named.insert(port.share).second) continue;
+        troubles.push_back(
+            book.share_of(port).location.diagnose(PortBook::trouble(port)).to_string());
+    }
+    return troubles;
+}
+
+}  // namespace circuit::control

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What only the proxy says, or is told: clients of shared ports, UDP peers and DNS answers.
+#include <algorithm>
+
+#include "operator/limits.hpp"
+#include "operator/switchboard.hpp"
+
+namespace circuit::control {
+
+using policy::Verdict;
+
+Result<> Switchboard::receive_from_proxy(const Message& message) {
+    switch (message.type()) {
+        case msg_flow_query:
+            on_flow_query(message.as<FlowMessage>());
+            return {};
+        case msg_datagrams_dropped: {
+            const auto dropped = message.as<circuit_msg_usage>();
+            const Link* link = link_of(proxy_peer, dropped.id);
+            if (link != nullptr) count(link->owner(), &Counters::datagrams_dropped, dropped.sent);
+            return {};
+        }
+        case msg_port_result:
+            ports_.on_result(message.as<circuit_msg_status>());
+            return {};
+        case msg_call_abandoned:
+            reception_.abandon(message.as<circuit_msg_status>().id);
+            return {};
+        case msg_table_result:
+            firewall_.on_result(message.as<circuit_msg_status>());
+            return {};
+        case msg_table_counters:
+            firewall_.on_counters(message.items<TableCounter>());
+            return {};
+        case msg_dns_answer:
+            return on_dns_answer(message);
+        default:
+            return violation("a message is not one for the operator");
+    }
+}
+
+void Switchboard::on_call(const circuit_msg_setup& setup, const CallMessage& untrusted_call) {
+    const auto& tried = untrusted_call.tried;
+    Call call{
+        setup, untrusted_call.port, {tried.begin(), std::find(tried.begin(), tried.end(), 0)}};
+    call.setup.flags = setup.protocol == IPPROTO_UDP ? CIRCUIT_SETUP_OUTSIDE : 0;
+    call.setup.options = {};
+    reception_.place(std::move(call));
+}
+
+bool Switchboard::has_room_for_client(PeerId vm) const {
+    const auto& links = peers_.at(vm).links;
+    const auto link = links.find(proxy_peer);
+    if (link == links.end()) return true;
+    const Link::End& end = links_.at(link->second).ends[CIRCUIT_MAPPER];
+    return end.open_calls.size() + end.closing_calls.size() < limits::clients_per_vm;
+}
+
+void Switchboard::put_through(const Call& call, PeerId vm, const Endpoint& destination,
+                              policy::Decision decision) {
+    circuit_msg_setup setup = call.setup;
+    setup.destination = destination.to_abi();
+    if (const auto error = obstacle(proxy_peer, vm, setup)) {
+        count(proxy_peer, &Counters::refused);
+        events_.add({vm, true},
+                    flow_event(EventKind::refuse, parties(proxy_peer, vm, setup), error->what));
+        return reject(proxy_peer, setup, error->code);
+    }
+    const char* limit =
+        has_room_for_client(vm) ? exceeded_line_limit(proxy_peer, vm) : "outside clients per VM";
+    if (limit != nullptr) return turn_away(proxy_peer, vm, setup, limit);
+    admit(proxy_peer, vm, setup, {std::move(decision), vm}, std::make_unique<Call>(call));
+}
+
+void Switchboard::on_flow_query(const FlowMessage& untrusted_query) {
+    const Occasion occasion =
+        (untrusted_query.flags & flow_again) != 0 ? Occasion::again : Occasion::first;
+    Verdict verdict = Verdict::reject;
+    const Circuit* circuit = circuit_of(proxy_peer, untrusted_query.id);
+    if (circuit != nullptr && circuit->serves_many_peers() && !circuit->killed) {
+        verdict = (untrusted_query.flags & flow_inbound) != 0
+                      ? reception_.judge_datagram(occasion, circuit->owner(), untrusted_query,
+                                                  latest_change_)
+                      : judge_peer(occasion, *circuit, Endpoint::from_abi(untrusted_query.peer));
+    }
+    FlowMessage answer = untrusted_query;
+    answer.header.type = msg_flow_verdict;
+    answer.verdict = flow_verdict(verdict);
+    send(proxy_peer, answer);
+}
+
+// For a peer that the VM sends to first.
+Verdict Switchboard::judge_peer(Occasion occasion, const Circuit& circuit, const Endpoint& peer) {
+    const PeerId vm = circuit.owner();
+    const Endpoint source{source_toward(circuit, peer.address), circuit.owner_endpoint().port};
+    // What is meant for a VM never leaves the host.
+    const policy::Decision decision =
+        directory_.is_for_vms(peer.address)
+            ? policy::Decision{Verdict::reject, "builtin:vm-range"}
+            : judge_.outgoing(occasion, vm, Protocol::udp, source.address, peer).decision;
+
+    const auto flow = [&] { return Parties{Protocol::udp, {name_of(vm), source}, {{}, peer}}; };
+    if (occasion == Occasion::first) {
+        count(vm, counter_for(decision.verdict));
+        if (is_noteworthy(decision)) events_.add({vm}, verdict_event(decision, flow()));
+    } else if (decision.verdict != Verdict::accept) {
+        events_.add({vm}, flow_event(EventKind::reset, flow(), latest_change_, decision.rule));
+    }
+    return decision.verdict;
+}
+
+// A dual-stack socket has one circuit for both families.
+Address Switchboard::source_toward(const Circuit& circuit, const Address& peer) const {
+    const Address own = circuit.owner_endpoint().address;
+    if (own.is_v4() == peer.is_v4()) return own;
+    return address_toward(directory_.vms().at(circuit.owner()).addresses, peer, false)
+        .value_or(own);
+}
+
+Result<> Switchboard::on_dns_answer(const Message& untrusted_message) {
+    const auto answer = DnsAnswer::decode(untrusted_message);
+    if (!answer) return error_of(answer);
+
+    const Circuit* circuit = circuit_of(proxy_peer, answer->id);
+    if (circuit != nullptr && !circuit->killed &&
+        (circuit->serves_many_peers() ||
+         (!circuit->call &&
+          Endpoint::from_abi(circuit->setup.destination).address == answer->server))) {
+        judge_.note_answer(circuit->owner(), protocol_of(circuit->setup.protocol),
+                           source_toward(*circuit, answer->server), *answer);
+    }
+    auto noted = make_message<DnsNoted>(msg_dns_noted);
+    noted.id = answer->id;
+    noted.link = answer->link;
+    send(proxy_peer, noted);
+    return {};
+}
+
+void Switchboard::send_facts(Link& link) {
+    if (link.state < LinkState::attachment) return;
+    const Vm& vm = directory_.vms().at(link.owner());
+    auto facts = make_message<LinkFacts>(msg_link_facts);
+    facts.link = link.id;
+    facts.vm = link.owner();
+    facts.bandwidth = vm.settings.limits.bandwidth.value_or(0);
+    facts.mark = vm.mark;
+    facts.flags = directory_.policy().uses_names() ? link_reports_dns : 0;
+    if (std::memcmp(&facts, &link.facts, sizeof(facts)) == 0) return;
+    link.facts = facts;
+    send(proxy_peer, facts);
+}
+
+}  // namespace circuit::control
