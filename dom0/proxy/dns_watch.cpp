@@ -53,7 +53,8 @@ std::optional<Question> question_of(const Address& server, Bytes untrusted, bool
     }
     std::string identity(server.bytes().begin(), server.bytes().end());
     identity.append(untrusted.begin(), untrusted.begin() + 2);
-    identity += static_cast<char>(type) + name;
+    identity.push_back(static_cast<char>(type));
+    identity += name;
     return Question{std::move(name), type, std::hash<std::string>()(identity)};
 }
 

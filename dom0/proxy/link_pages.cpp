@@ -10,12 +10,12 @@ std::uint8_t* page(const Mapping& pages, std::size_t index) {
     return pages.get() + index * CIRCUIT_PAGE_SIZE;
 }
 
-circuit_link_control& control(const Mapping& pages) {
+circuit_link_control& link_control(const Mapping& pages) {
     return *reinterpret_cast<circuit_link_control*>(page(pages, 0));
 }
 
 circuit_bells bells_heard_by(const Mapping& pages, circuit_side side) {
-    return {&control(pages).to[side],
+    return {&link_control(pages).to[side],
             reinterpret_cast<circuit_link_bells*>(page(pages, 1))->to[side]};
 }
 
@@ -28,7 +28,7 @@ circuit_buffer messages_from(const Mapping& pages, circuit_side side) {
 Result<LinkPages> LinkPages::map(Domain& domain, const circuit_msg_link& attach) {
     auto pages = domain.map(attach.refs);
     if (!pages) return error_of(pages);
-    if (circuit_load(&control(*pages).nonce) != attach.nonce) {
+    if (circuit_load(&link_control(*pages).nonce) != attach.nonce) {
         return violation("a link has the wrong nonce");
     }
     return LinkPages(domain, std::move(*pages));
@@ -39,8 +39,8 @@ LinkPages::LinkPages(Domain& domain, Mapping pages)
       pages_(std::move(pages)),
       ours_(bells_heard_by(pages_, CIRCUIT_MAPPER)),
       theirs_(bells_heard_by(pages_, CIRCUIT_OWNER)),
-      reader_(&control(pages_).from[CIRCUIT_OWNER], messages_from(pages_, CIRCUIT_OWNER)),
-      writer_(&control(pages_).from[CIRCUIT_MAPPER], messages_from(pages_, CIRCUIT_MAPPER)) {}
+      reader_(&link_control(pages_).from[CIRCUIT_OWNER], messages_from(pages_, CIRCUIT_OWNER)),
+      writer_(&link_control(pages_).from[CIRCUIT_MAPPER], messages_from(pages_, CIRCUIT_MAPPER)) {}
 
 void LinkPages::ring(std::uint32_t bell) {
     assert(bell < CIRCUIT_BELLS);

@@ -17,7 +17,7 @@ namespace {
 
 const Vocabulary chain_keys{"key", {"hook", "policy", "rule"}};
 // Each of these lists its words in the order of its enumeration.
-const Vocabulary hooks{"hook", {"forward", "output", "input", "bind"}};
+const Vocabulary hook_words{"hook", {"forward", "output", "input", "bind"}};
 const Vocabulary verdicts{"verdict", {"accept", "reject", "drop"}};
 
 // What all files say about one chain, besides its ChainInfo.
@@ -108,7 +108,7 @@ class ChainReader {
     }
 
     void attach(std::uint32_t index, const Node& node) {
-        const auto hook = keyword<Hook>(node, hooks);
+        const auto hook = keyword<Hook>(node, hook_words);
         if (!hook) return;
         model_.chains[index].hook = hook;
         auto& holder = model_.hooks[static_cast<std::size_t>(*hook)];

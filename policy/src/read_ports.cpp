@@ -11,7 +11,7 @@
 namespace circuit::policy {
 namespace {
 
-const Vocabulary protocols{"protocol", {"tcp", "udp"}};  // in the order of Protocol
+const Vocabulary protocol_words{"protocol", {"tcp", "udp"}};  // in the order of Protocol
 
 // Built in, and not read from /etc/services, so that a policy means the same on every machine.
 const std::map<std::string_view, std::uint16_t> services{
@@ -128,7 +128,7 @@ std::vector<PortRange> read_ports(const Node& node, Reader& reader) {
 std::vector<Protocol> read_protocols(const Node& node, Reader& reader) {
     std::set<Protocol> found;
     for (const Node& item : reader.items(node, MayBeEmpty::no)) {
-        if (const auto index = reader.keyword(item, protocols)) {
+        if (const auto index = reader.keyword(item, protocol_words)) {
             found.insert(static_cast<Protocol>(*index));
         }
     }

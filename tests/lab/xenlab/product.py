@@ -21,7 +21,9 @@ def configure(source: Path = SOURCE, build: Path = BUILD) -> None:
     query = build / ".cmake/api/v1/query/codemodel-v2"
     query.parent.mkdir(parents=True, exist_ok=True)
     query.touch()
-    run("cmake", "-G", "Ninja", "-S", source, "-B", build, "-DCMAKE_INSTALL_PREFIX=/usr")
+    # Most of the time to compile or lint a file goes to its headers, so each target is one unit.
+    run("cmake", "-G", "Ninja", "-S", source, "-B", build, "-DCMAKE_INSTALL_PREFIX=/usr",
+        "-DCMAKE_UNITY_BUILD=ON", "-DCMAKE_UNITY_BUILD_BATCH_SIZE=0")
 
 
 def _installed_targets(build: Path) -> list[str]:

@@ -268,7 +268,7 @@ TEST_F(SwitchboardTest, AnExpiredRuleResetsItsCircuitsAndNoOthers) {
     sent.clear();
     const auto doomed = open(a, proxy_peer);
     open(b, proxy_peer);
-    EXPECT_EQ(to_string(board.next_expiry().value()), "2030-01-01T00:01:00Z");
+    EXPECT_EQ(policy::to_string(board.next_expiry().value()), "2030-01-01T00:01:00Z");
     elapsed += 59s;
     board.clock_moved();
     EXPECT_TRUE(sent[a].empty() && sent[proxy_peer].empty());
