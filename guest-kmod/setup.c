@@ -268,6 +268,9 @@ static void setup_agreed(struct circuit *circuit)
 		circuit_end(circuit, ENOBUFS);
 		return;
 	}
+	/* A caller that maps has had no turn to name its bell, so it goes by ours. */
+	if (!circuit->caller)
+		circuit->peer_bell = circuit->bell;
 	transfer_control(base)->nonce = open.nonce;
 	memcpy(open.refs, base->tokens, sizeof(open.refs));
 	transfer_attach(circuit, base);

@@ -50,6 +50,7 @@ struct Peer {
     std::size_t open_calls = 0;
     std::size_t closing_calls = 0;
     TokenBucket connects;
+    std::optional<policy::RateLimit> connect_rate;  // the one that `connects` has been filled at
 
     Counters counters;
     LogThrottle log;

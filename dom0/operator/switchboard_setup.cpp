@@ -121,6 +121,8 @@ const char* Switchboard::exceeded_limit(PeerId caller, PeerId callee) {
     const policy::VmLimits& own = directory_.vms().at(caller).settings.limits;
     if (peer.open_calls >= limits::circuits_per_vm) return "circuits per VM";
     if (own.circuits && peer.open_calls >= *own.circuits) return "circuits (limits.circuits)";
+    // What was spent under another rate would take that rate's time to come back.
+    if (std::exchange(peer.connect_rate, own.connects) != own.connects) peer.connects = {};
     if (own.connects && !peer.connects.take(rate_of(*own.connects), outlet_.now())) {
         return "new circuits (limits.connects)";
     }

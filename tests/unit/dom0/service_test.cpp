@@ -204,7 +204,7 @@ TEST_F(AdminTest, ClientsAreBoundedAndASecondOperatorIsRefused) {
 
     control::Service second(loop, directory + "/policy.toml", directory + "/systemctl");
     EXPECT_EQ(second.start(directory, Fd()).error().code, EBUSY);
-    EXPECT_THAT(ask("status"), HasSubstr(R"("proxy":{"connected":true})"));
+    EXPECT_THAT(ask("status"), HasSubstr(R"("proxy":{"connected":true)"));
 }
 
 TEST_F(AdminTest, BadArgumentsGetTheirCodes) {

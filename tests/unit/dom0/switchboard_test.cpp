@@ -297,8 +297,9 @@ TEST_F(SwitchboardTest, AVmsOwnLimitsBindItAlone) {
     EXPECT_THAT(last_event().message, HasSubstr("limits.connects"));
     open(a, proxy_peer);
 
-    load("");
+    load("[vm.d]\nlimits.connects = '100/second'");
     EXPECT_EQ(take<LinkFacts>(proxy_peer, msg_link_facts).bandwidth, 0U);
+    open(d, proxy_peer);
 }
 
 TEST_F(SwitchboardTest, AVmsMarkFollowsFromItsName) {
