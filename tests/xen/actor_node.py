@@ -95,9 +95,11 @@ def _exchange(connection):
     assert _receive(connection, len(BLOCK)) == BLOCK
 
 
-def serve(port, proto="tcp", address="::", multipath=False):
+def serve(port, proto="tcp", address="::", multipath=False, congestion=None):
     with contextlib.ExitStack() as unless_it_works:
         server = unless_it_works.enter_context(_socket(address, proto, multipath))
+        if congestion:
+            server.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         if proto == "tcp":
             server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         server.bind((address, port))

@@ -25,8 +25,9 @@ def proxy_sockets(dom0):
 
 
 def test_a_rule_chooses_dctcp_for_the_proxys_socket(policy, actor, vm1, vm2, outside, dom0):
-    actor(outside).serve(PORT)
     policy.load(rule_with('congestion = "dctcp"'))
+    # With any other server it falls back, and shows as "dctcp-reno".
+    actor(outside).serve(PORT, congestion="dctcp")
     for guest in vm1, vm2:
         assert actor(guest).reaches(outside.ipv4, PORT, stay=True)
     assert sorted("dctcp" in line.split() for line in proxy_sockets(dom0)) == [False, True]
