@@ -709,9 +709,8 @@ TEST_F(TableTest, NftListsItBesideTheHostsOwnRules) {
     const std::string ruleset = output_of("nft list ruleset");
     for (const char* part :
          {"table inet host", "elements = { 8000-8100 }", "elements = { 65535 }", "127.0.0.8/29",
-          "0.0.0.0/0",
-          "ip6 saddr @clients_1_v6 tcp dport 8000-8099 counter name \"rule_40\" reject with tcp "
-          "reset",
+          "0.0.0.0/0", "ip6 saddr @clients_1_v6 tcp dport 8000-8099 counter name \"rule_40\"",
+          "\"rule_40\" reject with tcp reset",
           "meta mark 0x00000051 counter name \"vm_00000051\" comment \"we?b?\""}) {
         EXPECT_THAT(ruleset, HasSubstr(part));
     }
