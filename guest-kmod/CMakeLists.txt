@@ -9,3 +9,5 @@ install(FILES ${CMAKE_CURRENT_BINARY_DIR}/circuit-guest.service
         DESTINATION lib/systemd/system COMPONENT guest)
 install(FILES setup/80-circuit.rules DESTINATION lib/udev/rules.d COMPONENT guest)
 install(FILES setup/xen_circuit.conf DESTINATION lib/modules-load.d COMPONENT guest)
+
+add_subdirectory(libcircuit)

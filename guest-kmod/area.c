@@ -125,7 +125,7 @@ unlock:
 
 static struct area *area_new(domid_t domain, unsigned int count, enum area_use use, bool foreign)
 {
-	const size_t per_page = sizeof(struct page *) + sizeof(u8 *) + sizeof(u32);
+	const size_t per_page = sizeof(struct page *) + sizeof(u8 *) + 2 * sizeof(u32);
 	struct area *area = kvzalloc(sizeof(*area) + count * per_page, GFP_KERNEL);
 
 	if (!area)
@@ -137,10 +137,13 @@ static struct area *area_new(domid_t domain, unsigned int count, enum area_use u
 	area->pages = (struct page **)(area + 1);
 	area->addresses = (u8 **)(area->pages + count);
 	area->tokens = (u32 *)(area->addresses + count);
-	if (account_charge(area))
-		return area;
-	kvfree(area);
-	return NULL;
+	area->refs = area->tokens + count;
+	if (!account_charge(area)) {
+		kvfree(area);
+		return NULL;
+	}
+	stat_add(grant_operations, count);
+	return area;
 }
 
 static void area_free_locked(struct area *area)
@@ -149,6 +152,7 @@ static void area_free_locked(struct area *area)
 
 	account_add(account, area, -1);
 	account_drop_if_unused(account, area->domain);
+	stat_add(grant_operations, area->count);
 	kvfree(area);
 }
 
@@ -267,6 +271,7 @@ static bool area_map_batch(struct area *area, const u32 *refs, unsigned int firs
 		}
 		area->addresses[first + i] = page_address(pages[i]);
 		area->tokens[first + i] = batch.map[i].handle;
+		area->refs[first + i] = batch.map[i].ref;
 	}
 	mutex_unlock(&batch_mutex);
 	return all;

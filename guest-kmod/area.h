@@ -24,6 +24,7 @@ struct area {
 	struct page **pages;
 	u8 **addresses; /* One for each page: a PV guest cannot map foreign pages side by side. */
 	u32 *tokens; /* Grant references, or the handles of mappings. */
+	u32 *refs; /* Of a mapped area. */
 };
 
 struct area *area_grant(domid_t domain, unsigned int count, enum area_use use);

@@ -11,6 +11,7 @@
 #include "setup.h"
 #include "stats.h"
 #include "transfer.h"
+#include "view.h"
 
 /* An honest peer has at most two ring offers and a few short messages outstanding. */
 #define CIRCUIT_INBOX_LIMIT (4 * CIRCUIT_MESSAGE_MAX)
@@ -74,8 +75,10 @@ bool circuit_hear_bell(struct circuit *circuit, bool later)
 
 	spin_lock(&circuit->lock);
 	if (circuit->state == CIRCUIT_OPEN) {
-		news = transfer_peer_advanced(&circuit->rx.ring, &circuit->tx.ring,
-					      &circuit->progress);
+		const struct circuit_ring in = transfer_receiving(circuit);
+		const struct circuit_ring out = transfer_sending(circuit);
+
+		news = transfer_peer_advanced(&in, &out, &circuit->progress);
 		if (!circuit->heard_finish && transfer_peer_finished(circuit))
 			news = circuit->heard_finish = true;
 		if (later || READ_ONCE(circuit->tx.queue.bytes))
@@ -180,6 +183,7 @@ void circuit_end(struct circuit *circuit, int error)
 
 	/* From here on the circuit has its link, or never gets one. */
 	setup_withdraw(circuit);
+	view_end(circuit);
 	if (state == CIRCUIT_OPEN)
 		error = transfer_let_go(circuit, error);
 
@@ -412,7 +416,7 @@ void circuit_init(struct circuit *circuit, const struct circuit_ops *ops, u8 pro
 	stat_add(circuits, 1);
 }
 
-void circuit_report_usage(struct circuit *circuit)
+static void circuit_send_usage(const struct circuit *circuit)
 {
 	const struct circuit_msg_usage usage = {
 		.header = MESSAGE_HEADER(USAGE, usage),
@@ -424,4 +428,10 @@ void circuit_report_usage(struct circuit *circuit)
 	};
 
 	control_send(&usage.header);
+}
+
+void circuit_report_usage(struct circuit *circuit)
+{
+	view_count(circuit);
+	circuit_send_usage(circuit);
 }

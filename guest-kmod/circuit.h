@@ -28,6 +28,8 @@
 #include "queue.h"
 
 struct circuit;
+struct circuit_view_status;
+struct view;
 
 enum circuit_state {
 	CIRCUIT_NEW,
@@ -127,6 +129,9 @@ struct circuit {
 	struct area *base;
 	struct circuit_half tx;
 	struct circuit_half rx;
+	/* While a process has the rings, which it can only while OPEN. Set under both locks. */
+	struct view *view;
+	struct circuit_view_status *view_status;
 	u32 staged; /* In the sending ring, not yet published. */
 	u32 urgent_sent;
 	u32 urgent_sent_at;

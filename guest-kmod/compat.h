@@ -10,6 +10,12 @@
 #include <net/inet_connection_sock.h>
 #include <net/tcp_states.h>
 
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 3, 0)
+#define compat_vm_flags_set(vma, flags) ((vma)->vm_flags |= (flags))
+#else
+#define compat_vm_flags_set vm_flags_set
+#endif
+
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
 #define COMPAT_HAS_SENDPAGE
 #define compat_copy_splice_read generic_file_splice_read

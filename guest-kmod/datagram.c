@@ -127,21 +127,43 @@ static bool frame_deliver(struct frame *frame)
 				       frame_fill_received, frame);
 }
 
+/* Reads the next frame's header, if that is among the @available bytes. Returns the bytes needed.
+ */
+static u32 frame_load(struct frame *frame, u32 available)
+{
+	if (available < sizeof(frame->header))
+		return sizeof(frame->header);
+	frame_copy(frame, false, 0, &frame->header, sizeof(frame->header));
+	/* From here on only the copy counts. */
+	barrier();
+	return CIRCUIT_FRAME_SIZE(frame->header.length);
+}
+
+static bool datagram_has_come(struct circuit *circuit)
+{
+	const u32 available = transfer_available(circuit);
+	struct frame frame = {.circuit = circuit};
+
+	return available >= frame_load(&frame, available);
+}
+
+bool datagram_await(struct circuit *circuit)
+{
+	if (datagram_has_come(circuit))
+		return true;
+	transfer_await_data(circuit);
+	return datagram_has_come(circuit);
+}
+
 bool datagram_receive(struct circuit *circuit)
 {
 	struct frame frame = {.circuit = circuit};
 	int turn;
 
-	for (turn = 0; turn < DATAGRAMS_PER_TURN; turn++) {
+	for (turn = 0; turn < (circuit->view ? 1 : DATAGRAMS_PER_TURN); turn++) {
 		const u32 available = transfer_available(circuit);
-		u32 size = sizeof(frame.header);
+		const u32 size = frame_load(&frame, available);
 
-		if (available >= size) {
-			frame_copy(&frame, false, 0, &frame.header, size);
-			/* From here on only the copy counts. */
-			barrier();
-			size = CIRCUIT_FRAME_SIZE(frame.header.length);
-		}
 		if (available >= size) {
 			if (frame_deliver(&frame))
 				stat_add(datagrams_received, 1);
@@ -151,7 +173,7 @@ bool datagram_receive(struct circuit *circuit)
 			continue;
 		}
 		/* The rest of a frame may be waiting for room in the ring. */
-		if (available && !transfer_gather(circuit, GFP_ATOMIC))
+		if (available && !circuit->view && !transfer_gather(circuit, GFP_ATOMIC))
 			circuit_fail(circuit, ENOBUFS);
 		transfer_await_data(circuit);
 		if (READ_ONCE(circuit->fault) || transfer_available(circuit) == available)

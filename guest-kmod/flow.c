@@ -26,10 +26,10 @@ struct flow {
 	struct circuit circuit;
 	struct flow_key key;
 	struct hlist_node by_key; /* While hashed, the table has a reference. */
-	/* Only for a flow that we called: */
+	struct list_head by_use; /* Only for a flow that we called. */
 	struct hlist_node by_socket;
-	struct list_head by_use;
-	const struct sock *socket; /* Compared, never followed. */
+	const struct sock *socket; /* The first that it served. Compared, never followed. */
+	struct sock *viewer; /* The same, once it has asked for a view. Set under both locks. */
 };
 
 /* Guards the tables. Taken before a circuit's lock. */
@@ -67,13 +67,28 @@ static struct flow *flow_find(const struct flow_key *key)
 	return NULL;
 }
 
+static void flow_set_viewer(struct flow *flow, struct sock *sk)
+{
+	spin_lock(&flow->circuit.lock);
+	flow->viewer = sk;
+	spin_unlock(&flow->circuit.lock);
+}
+
+static void flow_forget_socket(struct flow *flow)
+{
+	hash_del(&flow->by_socket);
+	flow->socket = NULL;
+	if (flow->viewer)
+		flow_set_viewer(flow, NULL);
+}
+
 static void flow_unlist(struct flow *flow)
 {
 	if (!hash_hashed(&flow->by_key))
 		return;
 	hash_del(&flow->by_key);
+	flow_forget_socket(flow);
 	if (flow->circuit.caller) {
-		hash_del(&flow->by_socket);
 		list_del(&flow->by_use);
 		called_count--;
 	} else {
@@ -91,7 +106,12 @@ static void flow_close(struct flow *flow)
 
 static void flow_changed(struct circuit *circuit)
 {
-	if (circuit->state == CIRCUIT_OPEN && !circuit->orphan && datagram_receive(circuit))
+	struct sock *viewer = flow_of(circuit)->viewer;
+
+	if (viewer)
+		viewer->sk_state_change(viewer);
+	if (circuit->state == CIRCUIT_OPEN && !circuit->orphan && !circuit->view &&
+	    datagram_receive(circuit))
 		circuit_schedule(circuit);
 }
 
@@ -227,7 +247,7 @@ void flow_send_refusal(struct sk_buff *skb, const struct packet *quoted)
 	if (!flow)
 		return;
 	spin_lock_bh(&flow->circuit.lock);
-	if (!flow->circuit.outside)
+	if (!flow->circuit.outside && !flow->circuit.view)
 		datagram_send(&flow->circuit, &reply, skb, quoted->payload,
 			      skb->len - quoted->payload, ECONNREFUSED);
 	spin_unlock_bh(&flow->circuit.lock);
@@ -240,10 +260,64 @@ void flow_socket_gone(const struct sock *sk)
 	struct flow *flow;
 
 	spin_lock_bh(&flows_lock);
-	hash_for_each_possible_safe(flows_by_socket, flow, next, by_socket, (unsigned long)sk)
-		if (flow->socket == sk)
+	hash_for_each_possible_safe(flows_by_socket, flow, next, by_socket, (unsigned long)sk) {
+		if (flow->socket != sk)
+			continue;
+		/* One that the peer called stays, and tells it that the port is closed. */
+		if (flow->circuit.caller || flow->viewer)
 			flow_close(flow);
+		else
+			flow_forget_socket(flow);
+	}
 	spin_unlock_bh(&flows_lock);
+}
+
+/* Returns false if the flow has served another socket, whose bytes may still be in its rings. */
+static bool flow_admit_viewer(struct flow *flow, struct sock *sk)
+{
+	bool own;
+
+	spin_lock_bh(&flows_lock);
+	own = flow->socket == sk;
+	if (own)
+		flow_set_viewer(flow, sk);
+	else
+		flow_close(flow);
+	spin_unlock_bh(&flows_lock);
+	return own;
+}
+
+struct circuit *flow_for_viewer(const struct packet *packet, struct sock *sk)
+{
+	int attempt;
+
+	/* Each end may have called one, and the third is new. */
+	for (attempt = 0; attempt < 3; attempt++) {
+		struct flow *flow = flow_for(packet, sk, false);
+
+		if (!flow)
+			break;
+		if (flow_admit_viewer(flow, sk)) {
+			circuit_schedule(&flow->circuit);
+			return &flow->circuit;
+		}
+		circuit_put(&flow->circuit);
+	}
+	return ERR_PTR(-ENOBUFS);
+}
+
+struct circuit *flow_of_viewer(const struct sock *sk)
+{
+	struct flow *flow;
+
+	spin_lock_bh(&flows_lock);
+	hash_for_each_possible(flows_by_socket, flow, by_socket, (unsigned long)sk)
+		if (flow->viewer == sk && READ_ONCE(flow->circuit.view))
+			break;
+	if (flow)
+		circuit_get(&flow->circuit);
+	spin_unlock_bh(&flows_lock);
+	return flow ? &flow->circuit : NULL;
 }
 
 int flow_offer(struct circuit *circuit)
@@ -253,8 +327,8 @@ int flow_offer(struct circuit *circuit)
 
 	if (!sk)
 		return -ECONNREFUSED;
-	sock_put(sk);
 	if (!atomic_add_unless(&circuit->link->incoming_flows, 1, FLOW_INCOMING_PER_LINK)) {
+		sock_put(sk);
 		stat_limit_reached("UDP flows from one peer");
 		return -ENOBUFS;
 	}
@@ -265,6 +339,12 @@ int flow_offer(struct circuit *circuit)
 	circuit_get(circuit);
 	spin_lock_bh(&flows_lock);
 	flow_list(flow);
+	/* Or flow_socket_gone() has been called for it already. */
+	if (sk_hashed(sk)) {
+		flow->socket = sk;
+		hash_add(flows_by_socket, &flow->by_socket, (unsigned long)sk);
+	}
 	spin_unlock_bh(&flows_lock);
+	sock_put(sk);
 	return 0;
 }

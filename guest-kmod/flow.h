@@ -17,6 +17,13 @@ void flow_send(struct sk_buff *skb, const struct packet *packet, bool loopback);
 void flow_send_refusal(struct sk_buff *skb, const struct packet *quoted);
 void flow_socket_gone(const struct sock *sk);
 
+/*
+ * For a view: the flow that @packet would take, which has served no other socket than @sk, or an
+ * error. From then on it wakes @sk, and flow_of_viewer() finds it. Both give a reference.
+ */
+struct circuit *flow_for_viewer(const struct packet *packet, struct sock *sk);
+struct circuit *flow_of_viewer(const struct sock *sk);
+
 struct circuit *flow_new_circuit(void);
 /* Accepts an offered flow if a socket would get its datagrams, or returns why not. */
 int flow_offer(struct circuit *circuit);

@@ -37,6 +37,11 @@ static struct family *family_of(int family)
 	return family == AF_INET6 ? &ipv6 : &ipv4;
 }
 
+bool hook_owns(const struct socket *sock)
+{
+	return sock->ops == &ipv4.ops || sock->ops == &ipv6.ops;
+}
+
 const struct proto_ops *hook_native(const struct socket *sock)
 {
 	return family_of(sock->ops->family)->native_ops;

@@ -5,6 +5,8 @@
 
 #include <linux/net.h>
 
+/* Whether this is a TCP socket with our operations. */
+bool hook_owns(const struct socket *sock);
 /* The kernel's own operations for this TCP socket. */
 const struct proto_ops *hook_native(const struct socket *sock);
 

@@ -17,6 +17,7 @@
 #include "proc.h"
 #include "setup.h"
 #include "stats.h"
+#include "view.h"
 
 /* How long a guest that shuts down gives its queued bytes to reach the rings. */
 #define DRAIN_PATIENCE (3 * HZ)
@@ -83,13 +84,18 @@ static int __init circuit_module_init(void)
 	error = filter_init();
 	if (error)
 		goto remove_netdev;
-	error = hook_init();
+	error = view_init();
 	if (error)
 		goto remove_filter;
+	error = hook_init();
+	if (error)
+		goto remove_view;
 	register_reboot_notifier(&reboot_notifier);
 	control_start();
 	return 0;
 
+remove_view:
+	view_exit();
 remove_filter:
 	filter_exit();
 remove_netdev:
@@ -109,6 +115,7 @@ static void __exit circuit_module_exit(void)
 {
 	unregister_reboot_notifier(&reboot_notifier);
 	hook_exit();
+	view_exit();
 	filter_exit();
 	drain();
 	control_stop();

@@ -22,6 +22,16 @@ static u32 resize_largest(void)
 	return kib < RESIZE_LEAST >> 10 ? 0 : rounddown_pow_of_two(kib) << 10;
 }
 
+unsigned int resize_largest_pages(void)
+{
+	return resize_largest() / CIRCUIT_PAGE_SIZE;
+}
+
+static unsigned int resize_pages(const struct circuit_half *half)
+{
+	return half->area ? half->area->count : 1;
+}
+
 /*
  * A ring grows to hold what is queued. Past that, it grows only while it is more than half full and
  * the reader keeps up, so that a stalled connection does not collect grants.
@@ -43,7 +53,7 @@ static u32 resize_wanted_size(const struct circuit *circuit)
 
 bool resize_growth_due(const struct circuit *circuit)
 {
-	return circuit->tx.ring.buffer.size < resize_largest() &&
+	return circuit->tx.ring.buffer.size < resize_largest() && !circuit->view &&
 	       READ_ONCE(circuit->tx.step) == RESIZE_IDLE &&
 	       time_after_eq(jiffies, READ_ONCE(circuit->grow_after)) &&
 	       resize_wanted_size(circuit) > circuit->tx.ring.buffer.size;
@@ -161,15 +171,12 @@ free:
 	kfree(offer);
 }
 
-static bool resize_on_want(struct circuit *circuit, struct circuit_half *half, u16 untrusted_pages)
+static void resize_on_want(struct circuit *circuit, struct circuit_half *half, u16 untrusted_pages)
 {
-	const u32 pages = min_t(u32, untrusted_pages, resize_largest() / CIRCUIT_PAGE_SIZE);
+	const u32 pages = min_t(u32, untrusted_pages, resize_largest_pages());
 
-	if (half != &circuit->rx)
-		return false;
-	if (half->step == RESIZE_IDLE && pages > (half->area ? half->area->count : 1))
+	if (half->step == RESIZE_IDLE && pages > resize_pages(half) && !circuit->view)
 		resize_offer(circuit, half, pages);
-	return true;
 }
 
 static bool resize_on_mapped(struct circuit *circuit, struct circuit_half *half, bool declined)
@@ -242,11 +249,11 @@ static void resize_shrink(struct circuit *circuit)
 static bool resize_on_offer(struct circuit *circuit, struct circuit_half *half,
 			    const struct circuit_msg_ring *untrusted)
 {
-	bool usable = true;
+	bool usable = !circuit->view;
 
 	if (!untrusted->pages && !half->area)
 		return false;
-	if (untrusted->pages) {
+	if (usable && untrusted->pages) {
 		half->spare = area_map(circuit->link->domain, (const u32 *)(untrusted + 1),
 				       untrusted->pages, AREA_GROWTH);
 		/* Once the link is down, its references may have been granted anew for other use.
@@ -286,7 +293,9 @@ static bool resize_dispatch(struct circuit *circuit, const struct circuit_msg_ri
 
 	switch (message->header.type) {
 	case CIRCUIT_MSG_RING_WANT:
-		return owner && resize_on_want(circuit, half, message->pages);
+		if (owner)
+			resize_on_want(circuit, half, message->pages);
+		return owner;
 	case CIRCUIT_MSG_RING_OFFER:
 		return !owner && half->step == RESIZE_IDLE &&
 		       resize_on_offer(circuit, half, message);
@@ -313,22 +322,45 @@ void resize_handle(struct circuit *circuit, const union circuit_message *message
 		circuit_violated(circuit, "a message out of turn");
 }
 
+static void resize_grow(struct circuit *circuit, struct circuit_half *half, unsigned int pages)
+{
+	struct circuit_msg_ring want = resize_message(circuit, half, CIRCUIT_MSG_RING_WANT);
+
+	want.pages = pages;
+	if (half->step != RESIZE_IDLE || pages <= resize_pages(half))
+		return;
+	if (circuit->side == CIRCUIT_OWNER)
+		resize_offer(circuit, half, pages);
+	else
+		link_send(circuit->link, &want.header);
+}
+
+void resize_both(struct circuit *circuit, unsigned int pages)
+{
+	resize_grow(circuit, &circuit->tx, pages);
+	resize_grow(circuit, &circuit->rx, pages);
+}
+
+bool resize_both_settled(const struct circuit *circuit, unsigned int pages)
+{
+	return circuit->tx.step == RESIZE_IDLE && circuit->rx.step == RESIZE_IDLE &&
+	       circuit->tx.area && circuit->tx.area->count >= pages && circuit->rx.area &&
+	       circuit->rx.area->count >= pages;
+}
+
 void resize_serve(struct circuit *circuit)
 {
-	struct circuit_msg_ring want = resize_message(circuit, &circuit->tx, CIRCUIT_MSG_RING_WANT);
+	unsigned int pages = 0;
 
 	spin_lock_bh(&circuit->lock);
 	if (resize_growth_due(circuit))
-		want.pages = resize_wanted_size(circuit) / CIRCUIT_PAGE_SIZE;
+		pages = resize_wanted_size(circuit) / CIRCUIT_PAGE_SIZE;
 	spin_unlock_bh(&circuit->lock);
-	if (want.pages > 1) {
+	if (pages > 1) {
 		/* Holds unless the ring does grow. */
 		WRITE_ONCE(circuit->grow_after, jiffies + RESIZE_RETRY_DELAY);
-		if (circuit->side == CIRCUIT_OWNER)
-			resize_offer(circuit, &circuit->tx, want.pages);
-		else
-			link_send(circuit->link, &want.header);
+		resize_grow(circuit, &circuit->tx, pages);
 	}
-	if (circuit->side == CIRCUIT_OWNER)
+	if (circuit->side == CIRCUIT_OWNER && !circuit->view)
 		resize_shrink(circuit);
 }

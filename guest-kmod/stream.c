@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* A stream's state as TCP would have it, and who is woken when it changes. */
+#include <circuit/view.h>
 #include <net/tcp.h>
 
 #include "hook.h"
@@ -177,6 +178,8 @@ void stream_update(struct stream *stream)
 		    !READ_ONCE(circuit->fault))
 			circuit_fail(circuit, ECONNRESET);
 	}
+	if (unlikely(circuit->view) && stream_shutdown_mask(stream) & RCV_SHUTDOWN)
+		WRITE_ONCE(circuit->view_status->shut, 1);
 	stream_update_urgent(stream, sk);
 	stream_update_data(stream, sk);
 	stream_update_state(stream, sk);
@@ -281,6 +284,8 @@ __poll_t stream_poll(struct stream *stream, struct file *file, struct socket *so
 	sock_poll_wait(file, sock, wait);
 	spin_lock_bh(&stream->circuit.lock);
 	shutdown = stream_shutdown_mask(stream);
+	if (unlikely(stream->circuit.view) && shutdown & RCV_SHUTDOWN)
+		WRITE_ONCE(stream->circuit.view_status->shut, 1);
 	if (shutdown == SHUTDOWN_MASK)
 		events |= EPOLLHUP;
 	if (shutdown & RCV_SHUTDOWN)

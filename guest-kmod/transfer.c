@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <circuit/view.h>
 #include <linux/in.h>
 
 #include "link.h"
@@ -74,6 +75,41 @@ bool transfer_peer_advanced(const struct circuit_ring *in, const struct circuit_
 	return true;
 }
 
+/* Returns how far a view's process had moved this end of @half. */
+static u32 transfer_adopt(struct circuit *circuit, struct circuit_half *half)
+{
+	const bool sending = half == &circuit->tx;
+	u32 moved;
+
+	if (likely(!circuit->view))
+		return 0;
+	moved = (sending ? transfer_sending(circuit) : transfer_receiving(circuit)).position -
+		half->ring.position;
+	WRITE_ONCE(half->ring.position, half->ring.position + moved);
+	WRITE_ONCE(half->total, half->total + moved);
+	if (sending)
+		stat_add(bytes_sent, moved);
+	else
+		stat_add(bytes_received, moved);
+	return moved;
+}
+
+void transfer_catch_up(struct circuit *circuit)
+{
+	transfer_adopt(circuit, &circuit->tx);
+	transfer_adopt(circuit, &circuit->rx);
+}
+
+/* With a view, our own position may just have been stale, or the process may be the culprit. */
+static void transfer_impossible(struct circuit *circuit, struct circuit_half *half,
+				const char *what)
+{
+	if (!circuit->view)
+		circuit_violated(circuit, what);
+	else if (!transfer_adopt(circuit, half))
+		circuit_fail(circuit, ECONNRESET);
+}
+
 /* ---- Sending ---- */
 
 /* A ring with an impossible position counts as full until the reset. */
@@ -83,9 +119,10 @@ static u32 transfer_ring_room(struct circuit *circuit)
 
 	if (!transfer_attached(circuit))
 		return 0;
+	transfer_adopt(circuit, &circuit->tx);
 	unread = circuit_ring_unread(&circuit->tx.ring);
 	if (unread < 0) {
-		circuit_violated(circuit, "an impossible read position");
+		transfer_impossible(circuit, &circuit->tx, "an impossible read position");
 		return 0;
 	}
 	/* A reader that moves backwards could otherwise make this negative. */
@@ -103,6 +140,8 @@ u32 transfer_capacity(const struct circuit *circuit)
 	const u32 ring = transfer_ring_size(circuit);
 	const u32 wanted = READ_ONCE(circuit->send_limit) ?: max(ring, TRANSFER_DEFAULT_BUFFER);
 
+	if (unlikely(circuit->view))
+		return ring;
 	if (queue_affords(&circuit->tx.queue, 0))
 		return wanted;
 	/* A little is still queued: a first datagram, or the bytes that make a ring grow. */
@@ -112,8 +151,8 @@ u32 transfer_capacity(const struct circuit *circuit)
 u32 transfer_undelivered(const struct circuit *circuit)
 {
 	const u32 queued = READ_ONCE(circuit->tx.queue.bytes);
-	const u32 unread =
-		transfer_attached(circuit) ? max(circuit_ring_unread(&circuit->tx.ring), 0) : 0;
+	const struct circuit_ring ring = transfer_sending(circuit);
+	const u32 unread = transfer_attached(circuit) ? max(circuit_ring_unread(&ring), 0) : 0;
 
 	return queued + unread - min(unread, TRANSFER_PEER_BUFFER);
 }
@@ -220,14 +259,16 @@ void transfer_publish(struct circuit *circuit, bool urgent)
 
 bool transfer_await_delivery(struct circuit *circuit)
 {
+	struct circuit_ring ring = transfer_sending(circuit);
+
 	return !transfer_undelivered(circuit) ||
 	       (transfer_attached(circuit) && !READ_ONCE(circuit->tx.queue.bytes) &&
-		circuit_ring_await_room(&circuit->tx.ring, TRANSFER_PEER_BUFFER));
+		circuit_ring_await_room(&ring, TRANSFER_PEER_BUFFER));
 }
 
 bool transfer_await_room(struct circuit *circuit)
 {
-	struct circuit_ring *ring = &circuit->tx.ring;
+	struct circuit_ring ring = transfer_sending(circuit);
 	const u32 queued = READ_ONCE(circuit->tx.queue.bytes);
 	const u32 capacity = transfer_capacity(circuit);
 	/* Waking for less would cost more in events than it gains. */
@@ -236,11 +277,11 @@ bool transfer_await_room(struct circuit *circuit)
 
 	if (!transfer_attached(circuit))
 		return queued <= most;
-	unread = circuit_ring_unread(ring);
+	unread = circuit_ring_unread(&ring);
 	/* Either a race with a writer, or a violation that the next write finds. */
 	if (unread < 0 || unread + queued <= most)
 		return true;
-	return !queued && circuit_ring_await_room(ring, most);
+	return !queued && circuit_ring_await_room(&ring, most);
 }
 
 /* ---- Receiving ---- */
@@ -251,10 +292,11 @@ static u32 transfer_ring_readable(struct circuit *circuit)
 
 	if (!transfer_attached(circuit))
 		return 0;
+	transfer_adopt(circuit, &circuit->rx);
 	readable = circuit_ring_readable(&circuit->rx.ring);
 	if (readable >= 0)
 		return readable;
-	circuit_violated(circuit, "an impossible write position");
+	transfer_impossible(circuit, &circuit->rx, "an impossible write position");
 	return 0;
 }
 
@@ -265,8 +307,8 @@ u32 transfer_available(struct circuit *circuit)
 
 u32 transfer_available_hint(const struct circuit *circuit)
 {
-	const u32 in_ring =
-		transfer_attached(circuit) ? circuit_ring_readable_hint(&circuit->rx.ring) : 0;
+	const struct circuit_ring ring = transfer_receiving(circuit);
+	const u32 in_ring = transfer_attached(circuit) ? circuit_ring_readable_hint(&ring) : 0;
 
 	/* Pairs with the release in circuit_ring_consume(): gathered bytes are seen in one place.
 	 */
@@ -332,6 +374,8 @@ void transfer_consume(struct circuit *circuit, u32 length)
 
 	if (queued)
 		queue_drop(&circuit->rx.queue, queued);
+	if (queued && circuit->view)
+		WRITE_ONCE(circuit->view_status->queued, circuit->rx.queue.bytes != 0);
 	transfer_free_ring(circuit, length - queued);
 	WRITE_ONCE(circuit->rx.total, circuit->rx.total + length);
 	stat_add(bytes_received, length);
@@ -367,7 +411,7 @@ bool transfer_gather(struct circuit *circuit, gfp_t gfp)
 {
 	const u32 length = transfer_ring_readable(circuit);
 
-	if (!queue_affords(&circuit->rx.queue, length))
+	if (circuit->view || !queue_affords(&circuit->rx.queue, length))
 		return !length;
 	return transfer_gather_some(circuit, length, gfp);
 }
@@ -384,8 +428,10 @@ static bool transfer_rescue(struct circuit *circuit)
 
 void transfer_await_data(struct circuit *circuit)
 {
+	struct circuit_ring ring = transfer_receiving(circuit);
+
 	if (transfer_attached(circuit))
-		circuit_ring_await_data(&circuit->rx.ring, 1);
+		circuit_ring_await_data(&ring, 1);
 }
 
 /* ---- For the service ---- */
@@ -417,9 +463,38 @@ bool transfer_serve(struct circuit *circuit)
 	return progress;
 }
 
+bool transfer_begin_view(struct circuit *circuit, struct view *view,
+			 struct circuit_view_status *status)
+{
+	const bool stream = circuit->protocol == IPPROTO_TCP;
+	bool possible;
+
+	spin_lock_bh(&circuit->lock);
+	/* What a datagram circuit has queued is half a frame. */
+	possible = !circuit->tx.queue.bytes && (stream || !circuit->rx.queue.bytes);
+	if (possible) {
+		*status =
+			(struct circuit_view_status){.queued = !stream || circuit->rx.queue.bytes};
+		circuit->view_status = status;
+		WRITE_ONCE(circuit->view, view);
+		circuit->ops->changed(circuit);
+	}
+	spin_unlock_bh(&circuit->lock);
+	return possible;
+}
+
+void transfer_end_view(struct circuit *circuit)
+{
+	spin_lock_bh(&circuit->lock);
+	transfer_catch_up(circuit);
+	WRITE_ONCE(circuit->view, NULL);
+	spin_unlock_bh(&circuit->lock);
+}
+
 bool transfer_can_let_go(struct circuit *circuit)
 {
-	const u32 in_ring = circuit_ring_readable_hint(&circuit->rx.ring);
+	const struct circuit_ring ring = transfer_receiving(circuit);
+	const u32 in_ring = circuit_ring_readable_hint(&ring);
 
 	return !in_ring || circuit->protocol != IPPROTO_TCP ||
 	       queue_affords(&circuit->rx.queue, in_ring);

@@ -27,6 +27,9 @@ bool transfer_peer_advanced(const struct circuit_ring *in, const struct circuit_
 
 /* ---- Under the data lock ---- */
 
+/* Takes on the positions that a view's process has moved to. The calls below do so themselves. */
+void transfer_catch_up(struct circuit *circuit);
+
 /* How much transfer_stage() takes now. */
 u32 transfer_room(struct circuit *circuit);
 /* Returns how much it took, or an error if nothing. The peer sees it after transfer_publish(). */
@@ -43,6 +46,25 @@ void transfer_consume(struct circuit *circuit, u32 length);
 bool transfer_gather(struct circuit *circuit, gfp_t gfp);
 
 /* ---- Under either lock. Without the data lock, the counts are hints. ---- */
+
+/* The rings with this end's latest positions, which a view's process may have moved. */
+static inline struct circuit_ring transfer_sending(const struct circuit *circuit)
+{
+	struct circuit_ring ring = circuit->tx.ring;
+
+	if (unlikely(circuit->view))
+		ring.position = circuit_load(&ring.shared->written);
+	return ring;
+}
+
+static inline struct circuit_ring transfer_receiving(const struct circuit *circuit)
+{
+	struct circuit_ring ring = circuit->rx.ring;
+
+	if (unlikely(circuit->view))
+		ring.position = circuit_load(&ring.shared->consumed);
+	return ring;
+}
 
 /* The most that ring and queue hold together. A large ring leaves the queue unused. */
 u32 transfer_capacity(const struct circuit *circuit);
@@ -71,6 +93,10 @@ struct circuit_buffer transfer_buffer(const struct circuit *circuit,
 void transfer_attach(struct circuit *circuit, struct area *base);
 /* Does what the queues and the user's requests need. Returns true if queued bytes left. */
 bool transfer_serve(struct circuit *circuit);
+/* Returns false while a private queue holds bytes that must pass through a ring first. */
+bool transfer_begin_view(struct circuit *circuit, struct view *view,
+			 struct circuit_view_status *status);
+void transfer_end_view(struct circuit *circuit);
 bool transfer_can_let_go(struct circuit *circuit);
 /* Saves what is unread. Returns @error, or the reset that a loss on either side makes of it. */
 int transfer_let_go(struct circuit *circuit, int error);

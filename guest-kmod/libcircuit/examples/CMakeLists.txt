@@ -1,0 +1,11 @@
+cmake_minimum_required(VERSION 3.16)
+if(NOT TARGET circuit::circuit)
+  project(circuit-examples LANGUAGES C CXX)
+  find_package(circuit REQUIRED)
+endif()
+
+add_executable(circuit-send send.c)
+add_executable(circuit-receive receive.cpp)
+target_link_libraries(circuit-send PRIVATE circuit::circuit)
+target_link_libraries(circuit-receive PRIVATE circuit::circuit)
+target_compile_features(circuit-receive PRIVATE cxx_std_20)
