@@ -133,6 +133,7 @@ struct circuit {
 	struct view *view;
 	struct circuit_view_status *view_status;
 	u32 staged; /* In the sending ring, not yet published. */
+	bool quiet; /* Bytes have been published with no look at whether the reader sleeps. */
 	u32 urgent_sent;
 	u32 urgent_sent_at;
 	bool urgent_unmarked;

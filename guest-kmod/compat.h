@@ -18,8 +18,10 @@
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
 #define COMPAT_HAS_SENDPAGE
+#define COMPAT_MSG_NOT_LAST_PAGE MSG_SENDPAGE_NOTLAST
 #define compat_copy_splice_read generic_file_splice_read
 #else
+#define COMPAT_MSG_NOT_LAST_PAGE 0
 #define compat_copy_splice_read copy_splice_read
 #endif
 

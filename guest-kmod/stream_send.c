@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <net/tcp.h>
 
+#include "compat.h"
 #include "stream.h"
 #include "transfer.h"
 
@@ -47,8 +48,13 @@ static ssize_t stream_send_piece(struct stream *stream, struct sock *sk, struct 
 	if (!length)
 		return 0;
 	sent = transfer_stage(circuit, from, length, GFP_KERNEL_ACCOUNT);
-	transfer_publish(circuit,
-			 sent > 0 && (message->msg_flags & MSG_OOB) && !iov_iter_count(from));
+	/* Older kernels splice a page at a time, and a wake-up for each would cost more than all
+	 * else. */
+	if (message->msg_flags & COMPAT_MSG_NOT_LAST_PAGE && !iov_iter_count(from))
+		transfer_publish_quietly(circuit);
+	else
+		transfer_publish(circuit, sent > 0 && (message->msg_flags & MSG_OOB) &&
+						  !iov_iter_count(from));
 	return sent;
 }
 

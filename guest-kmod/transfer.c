@@ -235,9 +235,10 @@ static void transfer_hand_over(struct circuit *circuit)
 	if (circuit->urgent_unmarked)
 		circuit_ring_mark_urgent(ring, circuit->urgent_sent, circuit->urgent_sent_at);
 	circuit->urgent_unmarked = false;
-	if (circuit->staged)
+	if (circuit->staged || circuit->quiet)
 		bell |= circuit_ring_publish(ring, circuit->staged);
 	circuit->staged = 0;
+	circuit->quiet = false;
 	if (bell)
 		transfer_ring_bell(circuit);
 }
@@ -255,6 +256,24 @@ void transfer_publish(struct circuit *circuit, bool urgent)
 	/* The service sees queued bytes on their way, and grows the ring. */
 	if (circuit->tx.queue.bytes || resize_growth_due(circuit))
 		circuit_schedule(circuit);
+}
+
+void transfer_publish_quietly(struct circuit *circuit)
+{
+	struct circuit_ring *ring = &circuit->tx.ring;
+
+	if (!transfer_attached(circuit) || circuit->tx.queue.bytes || circuit->view) {
+		transfer_publish(circuit, false);
+		return;
+	}
+	ring->position += circuit->staged;
+	circuit->staged = 0;
+	/* Pairs with the load in circuit_ring_readable(). */
+	circuit_store(&ring->shared->written, ring->position);
+	/* If nothing follows after all, the service wakes the reader. */
+	if (!circuit->quiet)
+		timer_reduce(&circuit->timer, jiffies + 2);
+	circuit->quiet = true;
 }
 
 bool transfer_await_delivery(struct circuit *circuit)
@@ -471,7 +490,8 @@ bool transfer_begin_view(struct circuit *circuit, struct view *view,
 
 	spin_lock_bh(&circuit->lock);
 	/* What a datagram circuit has queued is half a frame. */
-	possible = !circuit->tx.queue.bytes && (stream || !circuit->rx.queue.bytes);
+	possible =
+		!circuit->quiet && !circuit->tx.queue.bytes && (stream || !circuit->rx.queue.bytes);
 	if (possible) {
 		*status =
 			(struct circuit_view_status){.queued = !stream || circuit->rx.queue.bytes};

@@ -36,6 +36,8 @@ u32 transfer_room(struct circuit *circuit);
 ssize_t transfer_stage(struct circuit *circuit, struct iov_iter *from, u32 length, gfp_t gfp);
 /* With @urgent, the last byte that was staged is urgent. */
 void transfer_publish(struct circuit *circuit, bool urgent);
+/* The same when more is about to follow, which is to wake the reader. Under the mutex. */
+void transfer_publish_quietly(struct circuit *circuit);
 
 /* The bytes that can be read now. The calls below stay within the last result. */
 u32 transfer_available(struct circuit *circuit);

@@ -65,7 +65,7 @@ void time_connects(const Address& server, int count) {
         close(socket);
         usleep(10'000);  // Nor the close.
     }
-    std::cout << times.front() << ' ' << median(times) << '\n';
+    std::cout << median(times) << '\n';
 }
 
 void time_binds(const Address& local, int count) {

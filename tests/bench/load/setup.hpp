@@ -8,7 +8,7 @@ namespace bench {
 
 // Echoes every connection until it is killed.
 [[noreturn]] void echo_all(int port);
-// Each of these prints medians. The first prints the time of its very first call before that.
+// Each of these prints medians.
 void time_connects(const Address& server, int count);
 void time_binds(const Address& local, int count);
 // For each count on standard input: opens that many more, then checks that every one still echoes.

@@ -79,7 +79,7 @@ def main() -> None:
         _heading(f"Goodput, once {client.name} has rebooted with a vif to compare against")
         client.destroy()
         Guest(1, server.spec).boot()
-        if subprocess.run([SOURCE / "tests/bench/goodput", "--repeats", "2"]).returncode != 0:
+        if subprocess.run([SOURCE / "tests/bench/run", "stock", "--repeats", "2"]).returncode != 0:
             raise LabError("the benchmark failed")
     finally:
         machine.stop()

@@ -41,15 +41,20 @@ class Result:
         return json.loads(self.data)
 
 
+def words_of(command: Command) -> list[str]:
+    return ["sh", "-c", command] if isinstance(command, str) else list(map(str, command))
+
+
 class Process:
     """A command that runs in a node. Leaving a `with` block kills it."""
 
-    def __init__(self, node: str, command: Command) -> None:
-        words = ["sh", "-c", command] if isinstance(command, str) else list(map(str, command))
+    def __init__(self, node: str, command: Command, client: list[str] | None = None) -> None:
+        """`client` is what runs it there, if not `lab exec`."""
+        words = words_of(command)
         self._title = f"{node}: {command if isinstance(command, str) else ' '.join(words)}"
         # Unbuffered, so that select() on standard output tells the truth.
         self._client = subprocess.Popen(
-            [str(LAB / "lab"), "exec", node, "--", *words], bufsize=0,
+            client or [str(LAB / "lab"), "exec", node, "--", *words], bufsize=0,
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
     def __enter__(self) -> "Process":

@@ -31,17 +31,17 @@ def kernel_releases() -> dict[str, str]:
     return dict(zip(KERNELS, releases))
 
 
-def _missing() -> list[str]:
+def _missing(wanted: list[str]) -> list[str]:
     listing = run("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n").decode()
     installed = set(re.findall(r"^installed (\S+)", listing, re.MULTILINE))
-    return [package for package in NEEDED if package not in installed]
+    return [package for package in wanted if package not in installed]
 
 
-def install() -> None:
+def install(wanted: list[str] = NEEDED) -> None:
     if platform.freedesktop_os_release().get("VERSION_CODENAME") != "bookworm":
         raise LabError("the lab needs Debian 12: what is built here runs in a Debian 12 image")
     try:
-        if kernel_releases() and not _missing():
+        if kernel_releases() and not _missing(wanted):
             return
     except LabError:
         pass  # apt has no package lists yet.
@@ -49,6 +49,6 @@ def install() -> None:
     say("Some Debian packages are missing; updating apt's lists")
     run_as_root(*apt, "update")
     kernel_releases.cache_clear()
-    if missing := _missing():
+    if missing := _missing(wanted):
         say(f"Installing {' '.join(missing)}")
         run_as_root(*apt, "install", "--yes", "--no-install-recommends", *missing)
