@@ -26,6 +26,13 @@ static inline bool endpoint_is_ipv4(const struct circuit_endpoint *endpoint)
 	return ipv6_addr_v4mapped(&address);
 }
 
+static inline bool endpoint_is_wildcard(const struct circuit_endpoint *endpoint)
+{
+	const struct in6_addr address = endpoint_ipv6(endpoint);
+
+	return ipv6_addr_any(&address) || (endpoint_is_ipv4(endpoint) && !endpoint_ipv4(endpoint));
+}
+
 static inline struct circuit_endpoint endpoint_from_ipv6(const struct in6_addr *address,
 							 __be16 port)
 {

@@ -13,8 +13,6 @@
 #include "main.h"
 #include "stats.h"
 
-/* Pages that one domain may have in large rings, granted or mapped. */
-#define AREA_GROWTH_PER_DOMAIN 12288
 /* Pages that one domain may keep after we are done with them, before it is granted no more. */
 #define AREA_OWED_PER_DOMAIN 8192
 

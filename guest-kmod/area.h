@@ -7,6 +7,9 @@
 #include <linux/list.h>
 #include <xen/grant_table.h>
 
+/* Pages that one domain may have in large rings, granted or mapped. */
+#define AREA_GROWTH_PER_DOMAIN 12288
+
 enum area_use {
 	AREA_CONTROL, /* Never refused: only the operator can end what holds the other grants. */
 	AREA_ESSENTIAL, /* A link or a circuit cannot exist without it. */

@@ -132,6 +132,7 @@ struct circuit {
 	/* While a process has the rings, which it can only while OPEN. Set under both locks. */
 	struct view *view;
 	struct circuit_view_status *view_status;
+	bool was_viewed; /* So nonsense in the control area need not be the peer's doing. */
 	u32 staged; /* In the sending ring, not yet published. */
 	bool quiet; /* Bytes have been published with no look at whether the reader sleeps. */
 	u32 urgent_sent;

@@ -150,8 +150,7 @@ static bool claim_reachable(const struct circuit_endpoint *local)
 	if (ipv6_addr_loopback(&address) || ipv6_addr_v4mapped_loopback(&address))
 		return false;
 	/* With IP_FREEBIND a server can bind before the operator has given us its address. */
-	return ipv6_addr_any(&address) || (endpoint_is_ipv4(local) && !endpoint_ipv4(local)) ||
-	       !config_arrived() || config_is_our_address(local);
+	return endpoint_is_wildcard(local) || !config_arrived() || config_is_our_address(local);
 }
 
 struct claim *claim_bind(const struct sock *sk, const struct circuit_endpoint *local)

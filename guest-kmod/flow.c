@@ -10,6 +10,7 @@
 #include "link.h"
 #include "setup.h"
 #include "stats.h"
+#include "transfer.h"
 
 /* Past this, a new flow of ours replaces the one that has been silent longest. */
 #define FLOW_CALLED_LIMIT 4096
@@ -30,6 +31,8 @@ struct flow {
 	struct hlist_node by_socket;
 	const struct sock *socket; /* The first that it served. Compared, never followed. */
 	struct sock *viewer; /* The same, once it has asked for a view. Set under both locks. */
+	struct list_head by_viewer;
+	bool mixed; /* Another socket has sent over it. */
 };
 
 /* Guards the tables. Taken before a circuit's lock. */
@@ -37,6 +40,7 @@ static DEFINE_SPINLOCK(flows_lock);
 static DEFINE_HASHTABLE(flows_by_key, 10);
 static DEFINE_HASHTABLE(flows_by_socket, 10);
 static LIST_HEAD(flows_by_use);
+static LIST_HEAD(flows_with_viewers);
 static unsigned int called_count;
 /* With those that are no longer listed, but still try to deliver their last datagrams. */
 static atomic_t called_and_closing;
@@ -69,6 +73,10 @@ static struct flow *flow_find(const struct flow_key *key)
 
 static void flow_set_viewer(struct flow *flow, struct sock *sk)
 {
+	if (flow->viewer)
+		list_del(&flow->by_viewer);
+	if (sk)
+		list_add(&flow->by_viewer, &flows_with_viewers);
 	spin_lock(&flow->circuit.lock);
 	flow->viewer = sk;
 	spin_unlock(&flow->circuit.lock);
@@ -108,6 +116,9 @@ static void flow_changed(struct circuit *circuit)
 {
 	struct sock *viewer = flow_of(circuit)->viewer;
 
+	/* For edge-triggered epoll, each arrival rings. */
+	if (circuit->view)
+		transfer_await_data(circuit);
 	if (viewer)
 		viewer->sk_state_change(viewer);
 	if (circuit->state == CIRCUIT_OPEN && !circuit->orphan && !circuit->view &&
@@ -204,6 +215,14 @@ static struct flow *flow_for(const struct packet *packet, const struct sock *sk,
 		key.remote = (struct circuit_endpoint){};
 		flow = flow_find(&key);
 	}
+	if (flow && sk && sk != flow->socket) {
+		flow->mixed = true;
+		/* No socket's datagrams pass through another's mapping. */
+		if (flow->viewer) {
+			flow_close(flow);
+			flow = NULL;
+		}
+	}
 	if (!flow && sk)
 		flow = flow_call(&key, packet, sk, loopback, outside);
 	if (flow && flow->circuit.caller)
@@ -272,13 +291,28 @@ void flow_socket_gone(const struct sock *sk)
 	spin_unlock_bh(&flows_lock);
 }
 
+void flow_socket_bound(const struct sock *sk)
+{
+	const struct circuit_endpoint bound = endpoint_bound_to(sk, inet_sk(sk)->inet_num);
+	struct flow *flow, *next;
+
+	if (list_empty(&flows_with_viewers))
+		return;
+	spin_lock_bh(&flows_lock);
+	list_for_each_entry_safe(flow, next, &flows_with_viewers, by_viewer)
+		if (flow->viewer != sk && flow->key.local.port == bound.port &&
+		    (endpoint_is_wildcard(&bound) || endpoint_equal(&flow->key.local, &bound)))
+			flow_close(flow);
+	spin_unlock_bh(&flows_lock);
+}
+
 /* Returns false if the flow has served another socket, whose bytes may still be in its rings. */
 static bool flow_admit_viewer(struct flow *flow, struct sock *sk)
 {
 	bool own;
 
 	spin_lock_bh(&flows_lock);
-	own = flow->socket == sk;
+	own = flow->socket == sk && !flow->mixed;
 	if (own)
 		flow_set_viewer(flow, sk);
 	else

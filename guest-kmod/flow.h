@@ -15,6 +15,8 @@ struct sock;
 void flow_send(struct sk_buff *skb, const struct packet *packet, bool loopback);
 /* Tells the sender of @quoted, which came in by a flow, that its port is closed. */
 void flow_send_refusal(struct sk_buff *skb, const struct packet *quoted);
+/* Ends any view that @sk's datagrams would now pass through. */
+void flow_socket_bound(const struct sock *sk);
 void flow_socket_gone(const struct sock *sk);
 
 /*

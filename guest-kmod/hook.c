@@ -105,6 +105,8 @@ static int hook_udp_get_port(struct sock *sk, unsigned short port)
 		error = family_of(sk->sk_family)->udp_get_port(sk, port);
 		if (error)
 			claim_withdraw(claim);
+		else if (hook_wants(sk))
+			flow_socket_bound(sk);
 	}
 	atomic_dec(&sleepers);
 	return error;

@@ -54,6 +54,7 @@ struct link {
 	struct xarray circuits_by_id;
 	struct xarray circuits_by_bell;
 	atomic_t incoming_flows;
+	atomic_t viewed_pages;
 };
 
 /* ---- In the dispatch workqueue ---- */

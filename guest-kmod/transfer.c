@@ -104,7 +104,7 @@ void transfer_catch_up(struct circuit *circuit)
 static void transfer_impossible(struct circuit *circuit, struct circuit_half *half,
 				const char *what)
 {
-	if (!circuit->view)
+	if (!circuit->was_viewed)
 		circuit_violated(circuit, what);
 	else if (!transfer_adopt(circuit, half))
 		circuit_fail(circuit, ECONNRESET);
@@ -496,6 +496,7 @@ bool transfer_begin_view(struct circuit *circuit, struct view *view,
 		*status =
 			(struct circuit_view_status){.queued = !stream || circuit->rx.queue.bytes};
 		circuit->view_status = status;
+		circuit->was_viewed = true;
 		WRITE_ONCE(circuit->view, view);
 		circuit->ops->changed(circuit);
 	}

@@ -21,11 +21,33 @@
 #define VIEW_MODESTY_DELAY HZ
 #define VIEW_PATIENCE (5 * HZ)
 
+/* Of one peer's large rings, which views keep from shrinking. The rest is for other sockets. */
+#define VIEW_PAGES_PER_LINK (AREA_GROWTH_PER_DOMAIN / 4 * 3)
+
+/* Of all views, since each may come to hold a private copy of every page. */
+static atomic_long_t view_pages;
+
 struct view {
+	unsigned int pages;
 	struct mutex attach_mutex;
 	struct circuit *circuit; /* With a reference. Set once. */
 	struct view_memory memory;
 };
+
+static bool view_affords(const struct circuit *circuit, unsigned int pages)
+{
+	if (atomic_long_read(&view_pages) + pages <= totalram_pages() / 4 &&
+	    atomic_read(&circuit->link->viewed_pages) + pages <= VIEW_PAGES_PER_LINK)
+		return true;
+	stat_limit_reached("mapped sockets");
+	return false;
+}
+
+static void view_detach(struct view *view, struct circuit *circuit)
+{
+	transfer_end_view(circuit);
+	atomic_sub(view->pages, &circuit->link->viewed_pages);
+}
 
 /* Under the circuit's mutex. Returns -EAGAIN while there is reason to wait. */
 static int view_try_attach(struct view *view, struct circuit *circuit, unsigned int pages,
@@ -39,6 +61,8 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 		return -EBUSY;
 	if (circuit->state != CIRCUIT_OPEN)
 		return -EAGAIN;
+	if (!view_affords(circuit, 2 * pages))
+		return -ENOBUFS;
 	if (!resize_both_settled(circuit, pages)) {
 		if (time_after_eq(jiffies, *ask_after)) {
 			*ask_after = jiffies + VIEW_ASK_INTERVAL;
@@ -50,9 +74,14 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 		return -EAGAIN;
 	error = view_memory_attach(&view->memory, circuit->base, circuit->tx.area,
 				   circuit->rx.area);
-	if (error)
+	if (error) {
 		transfer_end_view(circuit);
-	return error;
+		return error;
+	}
+	view->pages = circuit->tx.area->count + circuit->rx.area->count;
+	atomic_add(view->pages, &circuit->link->viewed_pages);
+	atomic_long_add(view->pages, &view_pages);
+	return 0;
 }
 
 /* The rings grow in the circuit's service, which this leaves room for. */
@@ -181,7 +210,7 @@ void view_end(struct circuit *circuit)
 	if (!circuit->view)
 		return;
 	view_memory_end(&circuit->view->memory, !circuit->side);
-	transfer_end_view(circuit);
+	view_detach(circuit->view, circuit);
 }
 
 static int view_mmap(struct file *file, struct vm_area_struct *vma)
@@ -213,12 +242,13 @@ static int view_release(struct inode *inode, struct file *file)
 	if (circuit) {
 		mutex_lock(&circuit->mutex);
 		if (circuit->view == view)
-			transfer_end_view(circuit);
+			view_detach(view, circuit);
 		mutex_unlock(&circuit->mutex);
 		circuit_schedule(circuit);
 		circuit_put(circuit);
 	}
 	view_memory_free(&view->memory);
+	atomic_long_sub(view->pages, &view_pages);
 	kfree(view);
 	return 0;
 }

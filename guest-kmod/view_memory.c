@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/mm.h>
 #include <linux/slab.h>
+#include <linux/userfaultfd_k.h>
 #include <xen/features.h>
 #include <xen/page.h>
 #include <xen/xen.h>
@@ -94,7 +95,10 @@ static int view_write_entries(struct view_memory *memory, struct vm_area_struct 
 	return -ENOBUFS;
 }
 
-/* No fault can undo this before the kernel is done: each such change write-locks or ends the mm. */
+/*
+ * No fault can undo this before the kernel is done. Each such change write-locks or ends the mm,
+ * but for userfaultfd's, under which faults are refused.
+ */
 static bool view_invalidate(struct mmu_interval_notifier *notifier,
 			    const struct mmu_notifier_range *range, unsigned long sequence)
 {
@@ -123,7 +127,7 @@ static vm_fault_t view_fault_locked(struct view_memory *memory, struct vm_fault 
 {
 	struct page *page = memory->status;
 
-	if (fault->pgoff > view_slots(memory))
+	if (fault->pgoff > view_slots(memory) || userfaultfd_armed(fault->vma))
 		return VM_FAULT_SIGBUS;
 	if (fault->pgoff) {
 		const struct place place = view_place(memory, fault->pgoff - 1);

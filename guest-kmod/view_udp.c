@@ -11,6 +11,9 @@
 #include "transfer.h"
 #include "view_udp.h"
 
+/* A peer can keep the ring full of frames that the stack drops. After this many, a reader rests. */
+#define VIEW_UDP_PULLS 64
+
 static struct table {
 	const struct proto_ops *native;
 	struct proto_ops ops;
@@ -19,7 +22,8 @@ static DEFINE_MUTEX(tables_mutex);
 
 static struct table *view_udp_table(const struct socket *sock)
 {
-	return &tables[READ_ONCE(sock->ops)->family == AF_INET6];
+	/* IPV6_ADDRFORM changes all else that would tell. */
+	return &tables[sock->sk->sk_prot_creator != &udp_prot];
 }
 
 static bool view_udp_has_input(struct sock *sk)
@@ -35,15 +39,22 @@ static void view_udp_note_input(struct circuit *circuit, struct sock *sk)
 		WRITE_ONCE(circuit->view_status->queued, view_udp_has_input(sk));
 }
 
-/* Returns true if a frame has left the ring, though the stack may have had no use for it. */
-static bool view_udp_pull(struct circuit *circuit, struct sock *sk)
+static void view_udp_pull(struct circuit *circuit, struct sock *sk)
 {
-	bool pulled;
+	spin_lock_bh(&circuit->lock);
+	if (circuit->view && !view_udp_has_input(sk))
+		datagram_receive(circuit);
+	spin_unlock_bh(&circuit->lock);
+}
+
+static bool view_udp_await(struct circuit *circuit)
+{
+	bool more;
 
 	spin_lock_bh(&circuit->lock);
-	pulled = circuit->view && !view_udp_has_input(sk) && datagram_receive(circuit);
+	more = circuit->view && datagram_await(circuit);
 	spin_unlock_bh(&circuit->lock);
-	return pulled;
+	return more;
 }
 
 static int view_udp_receive(struct circuit *circuit, struct socket *sock, struct msghdr *message,
@@ -52,23 +63,30 @@ static int view_udp_receive(struct circuit *circuit, struct socket *sock, struct
 	DEFINE_WAIT_FUNC(wait, woken_wake_function);
 	struct sock *sk = sock->sk;
 	long timeout = sock_rcvtimeo(sk, flags & MSG_DONTWAIT);
+	unsigned int futile = 0;
 	int result;
 
 	add_wait_queue(sk_sleep(sk), &wait);
-	for (;;) {
-		const bool pulled = view_udp_pull(circuit, sk);
-
+	for (;; cond_resched()) {
+		view_udp_pull(circuit, sk);
 		result = view_udp_table(sock)->native->recvmsg(sock, message, length,
 							       flags | MSG_DONTWAIT);
-		if (result != -EAGAIN || (!pulled && !timeout))
+		if (result != -EAGAIN)
 			break;
-		if (signal_pending(current)) {
-			result = timeout ? sock_intr_errno(timeout) : -EAGAIN;
+		if (view_udp_await(circuit) && ++futile % VIEW_UDP_PULLS)
+			continue;
+		if (!timeout)
+			break;
+		if (signal_pending(current) || READ_ONCE(sk->sk_shutdown) & RCV_SHUTDOWN) {
+			result = signal_pending(current) ? sock_intr_errno(timeout) : 0;
 			break;
 		}
-		if (!pulled)
+		if (!view_udp_await(circuit)) {
 			timeout = wait_woken(&wait, TASK_INTERRUPTIBLE, timeout);
-		cond_resched();
+		} else {
+			schedule_timeout_interruptible(1);
+			timeout -= timeout != MAX_SCHEDULE_TIMEOUT;
+		}
 	}
 	remove_wait_queue(sk_sleep(sk), &wait);
 	return result;
@@ -154,7 +172,7 @@ static int view_udp_describe(struct sock *sk, struct packet *packet)
 	dst_release(route);
 	if (sk->sk_state != TCP_ESTABLISHED)
 		return -ENOTCONN;
-	if (!routed)
+	if (!routed || (sk->sk_family == AF_INET) != (sk->sk_prot_creator == &udp_prot))
 		return -EOPNOTSUPP;
 	/* Sockets that share a port also share its flows. */
 	if (sk->sk_reuse || sk->sk_reuseport)

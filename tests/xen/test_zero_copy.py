@@ -168,6 +168,7 @@ def test_datagrams_keep_their_boundaries_in_a_mapping(path, pair, prompt, outsid
         server.do("for end in ends: end.close()")
         await_value(lambda: client("m.sendall(b'?'); select.select([c], [], [], 1)[0] and m.peek()"),
                     "ECONNREFUSED")
+        assert client("c.shutdown(socket.SHUT_RD); c.recv(9)") == ""
         client.do("m.close()")
         client.do("c.close()")
 
@@ -231,6 +232,32 @@ def test_a_mapping_shows_nothing_of_any_other_socket(pair):
     assert caller("u.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1); Mapped(u)") == "EBUSY"
     caller.do("m.sendall(b'secret')")
     assert True in callee(search)
+
+    # A socket that joins the port later ends the mapping of the one that was there.
+    callee.do(f"""
+        u.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        later = socket.socket(type=socket.SOCK_DGRAM)
+        later.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        later.bind(u.getsockname())
+        later.connect(u.getpeername())
+        m.close()
+        count = later.send(b'secret')
+    """)
+    assert caller("u.recv(9), u.send(b'secret')") == ["secret", 6]
+    assert callee("later.recv(9)") == "secret"
+    assert callee(search) == [False]
+
+
+def test_mappings_leave_large_rings_for_other_sockets(vm1, vm2, prompt):
+    one, two = prompt(vm1), prompt(vm2)
+    two.do(f"listener = listen({PORT})")
+    one.do(f"held = []; call = lambda: socket.create_connection(('{vm2.ipv4}', {PORT}))")
+    assert one("while True: held.append(Mapped(call()))") == "ENOBUFS"
+    assert one("len(held)") == 18
+    grown = stats(vm1)["rings_grown"]
+    one.do("c = call(); c.sendall(bytes(200_000))")
+    await_value(lambda: stats(vm1)["rings_grown"] > grown, True)
+    one.do("held[0].close(); m = Mapped(c)")
 
 
 @pytest.mark.parametrize("culprit", [0, 1], ids=["owner", "mapper"])

@@ -78,7 +78,6 @@ class Lab(Site):
             raise LabError("the lab is down; try `tests/lab/lab up --vif`")
         self.fleet = Fleet()
         self._machines: dict[str, Machine] = {}
-        self._undo = contextlib.ExitStack()
         dom0, outside = Dom0(), Node("outside")
         self.dom0 = Machine(dom0, dom0.ipv4, dom0.vif_address)
         # By a vif the outside is reached at a second address, which dom0 forwards to.
@@ -98,13 +97,15 @@ class Lab(Site):
         return [self._machines[guest.name] for guest in guests]
 
     def _attach_direct_vif(self, sender: Machine) -> None:
+        """It stays, since `xl` cannot detach a vif whose backend runs no tool stack."""
         network, backend = f"198.18.{sender.node.name[2:]}", f"vif{sender.domid}.1"
-        self.receiver.node.run("modprobe xen-netback")
-        Dom0().run(f"xl network-attach {sender.domid} devid=1 backend={self.receiver.domid} script=")
-        self._undo.callback(Dom0().run, f"xl network-detach {sender.domid} 1", check=False)
+        if sender.node.run(["ip", "link", "show", "eth1"], check=False).returncode != 0:
+            self.receiver.node.run("modprobe xen-netback")
+            Dom0().run(f"xl network-attach {sender.domid} devid=1 backend={self.receiver.domid} "
+                       "script=")
         for machine, device, host in (self.receiver, backend, 1), (sender, "eth1", 2):
             machine.node.run(f"until ip link set {device} up 2>/dev/null; do sleep 0.2; done; "
-                             f"ip address add {network}.{host}/24 dev {device}")
+                             f"ip address replace {network}.{host}/24 dev {device}")
         sender.direct = f"{network}.1"
 
     def senders(self, count: int, direct_vifs: bool = False) -> list[Machine]:
@@ -115,13 +116,10 @@ class Lab(Site):
         return senders
 
     def dismiss_added_guests(self) -> None:
-        self._undo.close()
         self.fleet.end_session()
         self.fleet.end_test()
         self._machines = {name: machine for name, machine in self._machines.items()
                           if machine.node.is_up()}
-        for machine in self._machines.values():
-            machine.direct = None
 
     def close(self) -> None:
         self.dismiss_added_guests()
