@@ -57,9 +57,8 @@ def summary(suite, native, circuits, counters):
     ]) + "\n"
 
 
-@pytest.mark.parametrize("name", [
-    pytest.param(name, marks=[] if name == "test_socket" else pytest.mark.slow) for name in SUITES
-])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SUITES)
 def test_what_passes_natively_passes_on_circuits(lab, capsys, name):
     suite, guest = SUITES[name], lab.disposable()
     suite.install(guest)

@@ -56,6 +56,10 @@ def stock(site: Site, plan: Plan) -> list[Row]:
         if receiver is site.receiver:
             cases.append((Row(figure, VCHAN),
                           partial(stream, VCHAN, [sender], receiver, seconds, touch=False)))
+        else:
+            # The proxy sends over this, so it cannot be faster.
+            cases.append((Row(figure, "dom0's loopback"),
+                          partial(iperf3, receiver.node, receiver.node, receiver.circuit, seconds)))
     return measure(cases, plan)
 
 
