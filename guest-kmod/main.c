@@ -34,7 +34,7 @@ bool param_mptcp_as_tcp = true;
 module_param_named(mptcp_as_tcp, param_mptcp_as_tcp, bool, 0644);
 MODULE_PARM_DESC(mptcp_as_tcp, "Serve MPTCP sockets as TCP, so that they get circuits");
 
-unsigned int param_ring_kib = 1024;
+unsigned int param_ring_kib = 2048;
 module_param_named(ring_kib, param_ring_kib, uint, 0644);
 MODULE_PARM_DESC(ring_kib, "The largest ring to provide or ask for, up to 2048; 0 for no growth");
 

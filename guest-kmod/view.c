@@ -34,6 +34,12 @@ struct view {
 	struct view_memory memory;
 };
 
+/* A view's rings never shrink, so it does not ask for the very largest. */
+static unsigned int view_wanted_pages(void)
+{
+	return min(resize_largest_pages(), CIRCUIT_RING_MAX_PAGES / 2);
+}
+
 static bool view_affords(const struct circuit *circuit, unsigned int pages)
 {
 	if (atomic_long_read(&view_pages) + pages <= totalram_pages() / 4 &&
@@ -66,7 +72,7 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 	if (!resize_both_settled(circuit, pages)) {
 		if (time_after_eq(jiffies, *ask_after)) {
 			*ask_after = jiffies + VIEW_ASK_INTERVAL;
-			resize_both(circuit, resize_largest_pages());
+			resize_both(circuit, view_wanted_pages());
 		}
 		return -EAGAIN;
 	}
@@ -87,7 +93,7 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 /* The rings grow in the circuit's service, which this leaves room for. */
 static int view_attach_when_ready(struct view *view, struct circuit *circuit)
 {
-	const unsigned int pages = resize_largest_pages();
+	const unsigned int pages = view_wanted_pages();
 	const unsigned long began = jiffies;
 	unsigned long ask_after = began;
 

@@ -100,7 +100,7 @@ def test_a_writer_gets_by_when_growth_is_refused(vm1, vm2, outside, background):
             assert echo(background(start(vm1, ECHO_CLIENT, server.ipv4, PORT))) == "ok"
         assert stats(vm1)["rings_grown"] == before
     finally:
-        vm1.run("echo 1024 >/sys/module/xen_circuit/parameters/ring_kib")
+        vm1.run("echo 2048 >/sys/module/xen_circuit/parameters/ring_kib")
 
 
 def test_unloading_the_module_leaves_nothing(lab, vm2, outside, dom0, background):

@@ -136,7 +136,8 @@ def test_bytes_from_before_and_after_the_mapping_stay_in_order(pair):
     caller.do("c.close()")
     await_value(lambda: stats(callee.node)["circuits"], 0)
     assert callee("ctypes.string_at(address, length) == pattern(200_000, 200_000)") is True
-    assert callee("m.consume(1000); m.consume(9000); check_pattern([c, m], None, 210_000)") == 400_000
+    callee.do("m.consume(1000); m.consume(9000)")
+    assert callee("check_pattern([c, m], None, 210_000)") == 400_000
 
 
 @pytest.mark.parametrize("path", ["direct", "proxy"])
@@ -166,8 +167,8 @@ def test_datagrams_keep_their_boundaries_in_a_mapping(path, pair, prompt, outsid
 
         client.do("m = Mapped(c)")
         server.do("for end in ends: end.close()")
-        await_value(lambda: client("m.sendall(b'?'); select.select([c], [], [], 1)[0] and m.peek()"),
-                    "ECONNREFUSED")
+        ask = "m.sendall(b'?'); select.select([c], [], [], 1)[0] and m.peek()"
+        await_value(lambda: client(ask), "ECONNREFUSED")
         assert client("c.shutdown(socket.SHUT_RD); c.recv(9)") == ""
         client.do("m.close()")
         client.do("c.close()")
@@ -189,7 +190,7 @@ def test_a_socket_that_is_no_circuit_says_so(vm1, vm2, prompt, outside):
     try:
         assert [end("Mapped(c)") for end in (one, two)] == ["ENOBUFS", "ENOBUFS"]
     finally:
-        vm1.run("echo 1024 >/sys/module/xen_circuit/parameters/ring_kib")
+        vm1.run("echo 2048 >/sys/module/xen_circuit/parameters/ring_kib")
     assert one("m = Mapped(c); Mapped(c)") == "EBUSY"
 
 
@@ -234,7 +235,7 @@ def test_a_mapping_shows_nothing_of_any_other_socket(pair):
     assert True in callee(search)
 
     # A socket that joins the port later ends the mapping of the one that was there.
-    callee.do(f"""
+    callee.do("""
         u.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         later = socket.socket(type=socket.SOCK_DGRAM)
         later.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

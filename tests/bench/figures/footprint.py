@@ -17,7 +17,7 @@ MEMORY_STEP = 4  # MiB
 
 
 def slab_kib(guest: Machine) -> int:
-    return int(re.findall(r"SUnreclaim: +(\d+)", guest.node.run(["cat", "/proc/meminfo"]).stdout)[0])
+    return int(guest.node.run(["grep", "SUnreclaim", "/proc/meminfo"]).stdout.split()[1])
 
 
 def idle_share(guest: Machine) -> float:
@@ -59,7 +59,7 @@ def serves_in(site: Lab, path: str, memory: int) -> bool:
         with guest.spawn(["socat", f"TCP-LISTEN:{PORT}", "SYSTEM:echo served"]):
             guest.wait_for_listener(PORT)
             address = guest.vif_address if path == VIF else guest.ipv4
-            answer = site.receiver.node.run(["socat", "-u", f"TCP:{address}:{PORT}", "-"], timeout=30)
+            answer = site.receiver.node.run(f"socat -u TCP:{address}:{PORT} -", timeout=30)
         return answer.stdout == "served\n"
     except LabError:
         return False

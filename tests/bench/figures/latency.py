@@ -3,7 +3,7 @@ import contextlib
 from functools import partial
 
 from .counting import Count
-from .results import (CIRCUIT, DIRECT_VIF, VCHAN, VIF, Case, Figure, Plan, Row, Sample, measure)
+from .results import CIRCUIT, DIRECT_VIF, VCHAN, VIF, Case, Figure, Plan, Row, Sample, measure
 from .site import Machine, Site, paths_between, route, start
 
 PORT = 5400
@@ -58,14 +58,16 @@ def bind(path: str, guest: Machine) -> Sample:
             unload_module(guest)
             stack.callback(load_module, guest)
         address = guest.vif if path == VIF else guest.circuit
-        return {"value": float(guest.node.run(["lab-bench", "bind", "udp", address, PORT, 2000]).stdout)}
+        command = ["lab-bench", "bind", "udp", address, PORT, 2000]
+        return {"value": float(guest.node.run(command).stdout)}
 
 
 def setup(site: Site, plan: Plan) -> list[Row]:
     [sender] = site.senders(1, direct_vifs=True)
     paths = [VIF, DIRECT_VIF, CIRCUIT] if sender.direct else [VIF, CIRCUIT]
     cases: list[Case] = [
-        (Row(Figure(title, "microseconds"), path), partial(connect, path, sender, site.receiver, first))
+        (Row(Figure(title, "microseconds"), path),
+         partial(connect, path, sender, site.receiver, first))
         for title, first in (("First connect", True), ("Connect", False)) for path in paths]
     cases += [(Row(Figure("UDP bind", "microseconds"), path), partial(bind, path, sender))
               for path in (VIF, CIRCUIT)]

@@ -75,8 +75,8 @@ def loopback(site: Site, plan: Plan) -> list[Row]:
             load_module(guest)
 
     figure = Figure("iperf3 over native loopback", "Mbit/s", base="no module")
-    return measure([(Row(figure, figure.base), without_module), (Row(figure, "module"), with_module)],
-                   plan)
+    return measure([(Row(figure, figure.base), without_module),
+                    (Row(figure, "module"), with_module)], plan)
 
 
 def unpack_web_programs(guests: list[Machine]) -> None:

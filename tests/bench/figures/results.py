@@ -67,7 +67,8 @@ def with_ratios(rows: list[Row]) -> list[Row]:
 
 def measure(cases: list[Case], plan: Plan) -> list[Row]:
     """Interleaved, so that a busy spell on the host falls on every path alike."""
-    cases = [case for case in cases if re.search(plan.only, f"{case[0].figure.title}: {case[0].path}")]
+    cases = [case for case in cases
+             if re.search(plan.only, f"{case[0].figure.title}: {case[0].path}")]
     for repeat in range(plan.repeats):
         say(f"Round {repeat + 1} of {plan.repeats}, with {len(cases)} cases")
         for row, take_sample in cases:

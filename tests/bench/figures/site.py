@@ -85,7 +85,8 @@ class Lab(Site):
         self.receiver = self._guests(2)[0]
         outside.run(f"ip address replace {self.outside.vif}/32 dev eth0 && "
                     f"ip route replace 203.0.113.0/24 via {dom0.ipv4}")
-        dom0.run(f"sysctl -q net.ipv4.ip_forward=1 && ip route replace {self.outside.vif} dev uplink")
+        dom0.run("sysctl -q net.ipv4.ip_forward=1 && "
+                 f"ip route replace {self.outside.vif} dev uplink")
 
     def _guests(self, count: int) -> list[Machine]:
         guests = self.fleet.guests(count, vif=True)

@@ -1,5 +1,5 @@
 find_package(rapidcheck REQUIRED)
 find_package(Threads REQUIRED)
 circuit_unit_test(ring_test
-  SOURCES ring_test.cpp signal_test.cpp
+  SOURCES layout_test.cpp ring_test.cpp signal_test.cpp
   LIBRARIES circuit_abi rapidcheck Threads::Threads)
