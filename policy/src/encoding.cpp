@@ -4,6 +4,7 @@
 
 #include <fmt/core.h>
 
+#include "shape.hpp"
 #include "utf8.hpp"
 
 namespace circuit::policy {
@@ -58,6 +59,9 @@ std::optional<Character> first_in(std::string_view bytes, Encoding encoding) {
 
 std::optional<std::string> decode(std::string_view bytes, std::uint32_t file, Report& report) {
     const auto encoding = detect(bytes);
+    const std::string plain =
+        encoding.unit_bytes == 1 ? with_plain_comments(std::string(bytes)) : "";
+    if (encoding.unit_bytes == 1) bytes = plain;
     std::string text;
     text.reserve(bytes.size() / encoding.unit_bytes);
     char32_t previous = '\n';

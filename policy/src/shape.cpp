@@ -38,6 +38,19 @@ std::string excess(std::size_t depth, const Tally& tally) {
 
 }  // namespace
 
+std::string with_plain_comments(std::string text) {
+    for (std::size_t i = 0; i < text.size(); ++i) {
+        if (text[i] == '"' || text[i] == '\'') {
+            i = end_of_string(text, i);
+        } else if (text[i] == '#') {
+            for (; i < text.size() && text[i] != '\n' && text[i] != '\r'; ++i) {
+                if (static_cast<unsigned char>(text[i]) >= 0x80) text[i] = '?';
+            }
+        }
+    }
+    return text;
+}
+
 bool check_shape(std::string_view text, std::uint32_t file, Tally& tally, Report& report) {
     std::size_t brackets = 0;
     std::size_t dots = 0;  // in the current key

@@ -15,6 +15,10 @@ struct Tally {
     std::size_t values = 0;
 };
 
+// With '?' for each byte of a comment that is not ASCII, so that a comment's code page is no
+// matter.
+[[nodiscard]] std::string with_plain_comments(std::string text);
+
 // Whether `text` is within the limits on nesting, tables and values. It must be asked before
 // parsing: toml++ recurses once per part of a dotted key, without bound, its time grows with the
 // square of the number of tables, and a value of two bytes costs it a hundred.

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from traffic import await_value, gauges, stats, zombies
+from xenlab.node import wait_until
 
 PORT = 7800
 SIZE = 5 << 20
@@ -96,7 +97,8 @@ def test_a_connection_through_the_proxy_can_be_mapped(pair, prompt, policy, outs
     exchange(guest, far)
     policy.load(f'share = [{{ ports = {PORT + 1}, vms = "vm:{guest.node.name}" }}]')
     guest.do(f"listener = listen({PORT + 1})")
-    await_value(lambda: far(f"c = socket.create_connection(('{dom0.ipv4}', {PORT + 1}))"), None)
+    call = f"c = socket.create_connection(('{dom0.ipv4}', {PORT + 1}))"
+    wait_until(lambda: far(call) is None, "the shared port")
     far.do("ends = [c]")
     guest.do("c = listener.accept()[0]; m = Mapped(c); ends = [c, m]")
     exchange(guest, far)

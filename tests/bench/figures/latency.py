@@ -14,7 +14,8 @@ def trip(path: str, kind: str, sender: Machine, receiver: Machine, size: int) ->
     way = route(path, sender, receiver, PORT, kind)
     with contextlib.ExitStack() as stack:
         start(stack, receiver.node, "answer", *way.server, size).readline()
-        return {"value": float(sender.node.run(["lab-bench", "ask", *way.client, size, 1]).stdout)}
+        said = sender.node.run(["lab-bench", "ask", *way.client, size, 1]).stdout
+    return {"value": float(said)}
 
 
 def trips(site: Site, plan: Plan) -> list[Row]:
@@ -34,8 +35,8 @@ def connect(path: str, sender: Machine, receiver: Machine, first: bool) -> Sampl
     with contextlib.ExitStack() as stack:
         start(stack, receiver.node, "echo", *way.server).readline()
         count = Count(path, [] if first else [sender, receiver])
-        command = ["lab-bench", "connect", *way.client, 1 if first else CONNECTS]
-        return {"value": float(sender.node.run(command).stdout)} | count.per("connection", CONNECTS)
+        said = sender.node.run(["lab-bench", "connect", *way.client, 1 if first else CONNECTS])
+    return {"value": float(said.stdout)} | count.per("connection", CONNECTS)
 
 
 def unload_module(guest: Machine) -> None:
@@ -58,8 +59,8 @@ def bind(path: str, guest: Machine) -> Sample:
             unload_module(guest)
             stack.callback(load_module, guest)
         address = guest.vif if path == VIF else guest.circuit
-        command = ["lab-bench", "bind", "udp", address, PORT, 2000]
-        return {"value": float(guest.node.run(command).stdout)}
+        said = guest.node.run(["lab-bench", "bind", "udp", address, PORT, 2000]).stdout
+    return {"value": float(said)}
 
 
 def setup(site: Site, plan: Plan) -> list[Row]:

@@ -111,5 +111,6 @@ def nginx(site: Site, plan: Plan) -> list[Row]:
         stack.enter_context(server.node.spawn(
             [f"{WEB_FOLDER}/usr/sbin/nginx", "-e", "stderr", "-c", f"{WEB_FOLDER}/nginx.conf"]))
         server.node.wait_for_listener(PORT)
-        return measure([(Row(figure, path), partial(wrk, client.node, address, plan.seconds + 1))
+        rows = measure([(Row(figure, path), partial(wrk, client.node, address, plan.seconds + 1))
                         for path, address in ((VIF, server.vif), (CIRCUIT, server.circuit))], plan)
+    return rows

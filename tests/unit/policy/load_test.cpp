@@ -72,7 +72,7 @@ TEST(Load, AValueThatCouldMisleadIsRefused) {
         {"# nothing", "1:1: the file is empty"},
         {"version = 2", R"(1:11: unknown version "2")"},
         {"vm = 3", "1:6: expected a table, found a number"},
-        {"version = 1\n# caf\xe9", "2:6: byte 0xe9 is not valid UTF-8"},
+        {"version = 1\n[vm.'#caf\xe9']", "2:10: byte 0xe9 is not valid UTF-8"},
         {"version = 1\n[vm.a", "2:6: "},
         {rule("dport = 0"), R"(5:9: "0" is out of range)"},
         {rule("dport = '1-99999999999999999999'"), R"(5:9: "1-99999999999999999999" is out of)"},
@@ -235,8 +235,8 @@ TEST(Load, EncodingAndLineEndsDoNotMatter) {
     const std::u16string wide = u"\ufeff[vm.'é𝄞']\r\ntags = 'a'\r\n";
     for (const auto& text :
          {std::string("\ufeff[vm.'é𝄞']\r\ntags = 'a'"), std::string("[vm.'é𝄞']\rtags = 'a'\r"),
-          utf16(wide, false), utf16(wide, true), utf16(wide.substr(1), false),
-          utf16(wide.substr(1), true)}) {
+          std::string("# l'\xe9t\xe9\r[vm.'é𝄞'] # \x94\x5c\ntags = 'a'"), utf16(wide, false),
+          utf16(wide, true), utf16(wide.substr(1), false), utf16(wide.substr(1), true)}) {
         EXPECT_EQ(valid(text).settings_for("é𝄞").tags, std::vector<std::string>{"a"});
     }
     expect_errors({{utf16(wide + u"dsn = 1", false), R"(3:1: unknown key "dsn")"},
