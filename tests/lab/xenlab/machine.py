@@ -25,7 +25,7 @@ XEN_OPTIONS = ("console=com1 conring_size=1M dom0_mem=1280M,max:1280M bootscrub=
 # The emulated CPU cannot declare its TSC invariant, as hardware does. Unless told to use it anyway,
 # Linux makes each reading of the clock a system call, and benchmarks measure mostly that.
 LINUX_OPTIONS = ("console=hvc0 loglevel=5 mitigations=off audit=0 cryptomgr.notests "
-                 "clocksource=tsc tsc=nowatchdog")
+                 "clocksource=tsc tsc=reliable")
 SYSTEMD_OPTIONS = "lab_init=/lib/systemd/systemd systemd.show_status=error net.ifnames=0"
 
 
