@@ -13,6 +13,7 @@ struct frame {
 	struct circuit *circuit;
 	u32 at; /* Of its header. */
 	struct circuit_datagram header;
+	struct sk_buff **held; /* As in struct packet. */
 };
 
 static bool datagram_stage(struct circuit *circuit, const void *bytes, u32 length)
@@ -103,6 +104,7 @@ static struct packet frame_outgoing(const struct frame *frame)
 		.protocol = IPPROTO_UDP,
 		.tos = frame->header.tos,
 		.ttl = frame->header.ttl,
+		.held = frame->held,
 	};
 }
 
@@ -155,25 +157,42 @@ bool datagram_await(struct circuit *circuit)
 	return datagram_has_come(circuit);
 }
 
+static void frame_pass_on(struct frame *frame, u32 size)
+{
+	if (frame_deliver(frame))
+		stat_add(datagrams_received, 1);
+	else
+		stat_add(datagrams_dropped, 1);
+	transfer_consume(frame->circuit, size);
+}
+
+struct sk_buff *datagram_take(struct circuit *circuit)
+{
+	struct sk_buff *skb = NULL;
+	struct frame frame = {.circuit = circuit, .held = &skb};
+	const u32 available = transfer_available(circuit);
+	const u32 size = frame_load(&frame, available);
+
+	if (available >= size)
+		frame_pass_on(&frame, size);
+	return skb;
+}
+
 bool datagram_receive(struct circuit *circuit)
 {
 	struct frame frame = {.circuit = circuit};
 	int turn;
 
-	for (turn = 0; turn < (circuit->view ? 1 : DATAGRAMS_PER_TURN); turn++) {
+	for (turn = 0; turn < DATAGRAMS_PER_TURN; turn++) {
 		const u32 available = transfer_available(circuit);
 		const u32 size = frame_load(&frame, available);
 
 		if (available >= size) {
-			if (frame_deliver(&frame))
-				stat_add(datagrams_received, 1);
-			else
-				stat_add(datagrams_dropped, 1);
-			transfer_consume(circuit, size);
+			frame_pass_on(&frame, size);
 			continue;
 		}
 		/* The rest of a frame may be waiting for room in the ring. */
-		if (available && !circuit->view && !transfer_gather(circuit, GFP_ATOMIC))
+		if (available && !transfer_gather(circuit, GFP_ATOMIC))
 			circuit_fail(circuit, ENOBUFS);
 		transfer_await_data(circuit);
 		if (READ_ONCE(circuit->fault) || transfer_available(circuit) == available)

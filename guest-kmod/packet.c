@@ -189,7 +189,10 @@ static bool packet_receive(struct sk_buff *skb, const struct packet *packet, boo
 		if (!IS_ERR(route))
 			skb_dst_set(skb, &route->dst);
 	}
-	return netif_rx(skb) == NET_RX_SUCCESS;
+	if (!packet->held)
+		return netif_rx(skb) == NET_RX_SUCCESS;
+	*packet->held = skb;
+	return true;
 }
 
 static bool packet_plausible(const struct packet *packet, u32 length)
@@ -267,6 +270,7 @@ bool packet_deliver_error(const struct packet *packet, bool loopback, int error,
 		.source = packet->destination,
 		.destination = packet->source,
 		.protocol = ipv4 ? IPPROTO_ICMP : IPPROTO_ICMPV6,
+		.held = packet->held,
 	};
 	struct sk_buff *skb = NULL;
 

@@ -19,6 +19,8 @@ struct packet {
 	u8 tos;
 	u8 ttl;
 	u32 payload; /* Where it starts in the skb: after the UDP header, or else the IP headers. */
+	/* If set, delivering only puts it here, and the caller gives it to netif_receive_skb(). */
+	struct sk_buff **held;
 };
 
 /* Reads the IP packet at @offset. Returns false if it is malformed or a fragment. */

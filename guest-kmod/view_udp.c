@@ -39,12 +39,18 @@ static void view_udp_note_input(struct circuit *circuit, struct sock *sk)
 		WRITE_ONCE(circuit->view_status->queued, view_udp_has_input(sk));
 }
 
+/* Not by the stack's backlog, where the next frames would overtake it, or follow and overflow. */
 static void view_udp_pull(struct circuit *circuit, struct sock *sk)
 {
+	struct sk_buff *skb = NULL;
+
 	spin_lock_bh(&circuit->lock);
 	if (circuit->view && !view_udp_has_input(sk))
-		datagram_receive(circuit);
-	spin_unlock_bh(&circuit->lock);
+		skb = datagram_take(circuit);
+	spin_unlock(&circuit->lock);
+	if (skb)
+		netif_receive_skb(skb);
+	local_bh_enable();
 }
 
 static bool view_udp_await(struct circuit *circuit)

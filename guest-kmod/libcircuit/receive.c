@@ -44,10 +44,11 @@ static bool is_for_us(const struct circuit_mapping* mapping,
 static int peek_frame(struct circuit_mapping* mapping, __u32 readable, const void** data,
                       size_t* length) {
     struct circuit_way* in = &mapping->in;
-    const struct circuit_buffer ring = {.flat = in->bytes, .size = in->size};
     struct circuit_datagram header;
     if (readable < sizeof(header)) return -EAGAIN;
-    circuit_buffer_get(&ring, in->position, &header, sizeof(header));
+    memcpy(&header, circuit_way_at(in, in->position), sizeof(header));
+    // Keeps the compiler from reading the shared bytes again in place of the copy.
+    __atomic_signal_fence(__ATOMIC_SEQ_CST);
     if (readable < CIRCUIT_FRAME_SIZE(header.length)) return -EAGAIN;
     if (!is_for_us(mapping, &header)) return peek_by_socket(mapping, data, length);
     in->loan = LOAN_RING;

@@ -161,8 +161,10 @@ def test_datagrams_keep_their_boundaries_in_a_mapping(path, pair, prompt, outsid
             for way in 0, -1:
                 sender.do(f"for size in {sizes}: ends[{way}].send(pattern(size, size)) "
                           f"if ends[{way}] is c else m.sendall(pattern(size, size))")
-                assert receiver(f"[ends[-(i % 2)].recv(70_000) == pattern(size, size) "
-                                f"for i, size in enumerate({sizes})]") == [True] * len(sizes)
+                receiver.do(f"got = [ends[-(i % 2)].recv(70_000) for i in range({len(sizes)})]")
+                got = receiver("[len(d) if d == pattern(len(d), len(d)) else -1 for d in got]")
+                # On the way to `outside`, Linux may let a small one overtake fragments.
+                assert got == sizes or (path == "proxy" and sorted(got) == sorted(sizes))
         server.do("count = c.send(b'in place'); count = c.send(b'left')")
         assert client("in_ring(m.peek()[0]), m.recv(99)") == [True, "in place"]
         assert client("m.close(); c.recv(99)") == "left"
