@@ -135,7 +135,10 @@ bool stream_has_urgent(const struct stream *stream)
 {
 	const struct circuit *circuit = &stream->circuit;
 
-	return stream->urgent == URGENT_UNREAD &&
+	if (stream->urgent != URGENT_UNREAD)
+		return false;
+	/* TCP notes the urgent byte of a write before it answers that write with a reset. */
+	return stream->shutdown == SHUTDOWN_MASK ||
 	       stream->urgent_at - (u32)READ_ONCE(circuit->rx.total) <
 		       transfer_available_hint(circuit);
 }

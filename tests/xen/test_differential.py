@@ -31,6 +31,16 @@ def test_circuits_agree_with_the_native_stack(lab, guest_type, kernel, seed, cou
     assert summary["on_circuits"].keys() == {"connections", "bytes", "flows", "datagrams"}
 
 
+def test_sequences_that_once_differed_agree(vm1):
+    vm1.reload_module("loopback=circuit")
+    try:
+        for seed in 2051, 2114:
+            result = vm1.run([DIFFERENTIAL, "--seed", seed, "--count", 1, "--json"], check=False)
+            assert summary_of(result)["agreed"] == 1
+    finally:
+        vm1.reload_module()
+
+
 def test_a_planted_difference_is_caught(vm1):
     # With this setting Linux takes the urgent pointer to mean the next byte.
     script = ("ip link set lo up; sysctl -q net.ipv4.tcp_stdurg=1; "
