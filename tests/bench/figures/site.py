@@ -83,6 +83,8 @@ class Lab(Site):
         # By a vif the outside is reached at a second address, which dom0 forwards to.
         self.outside = Machine(outside, outside.ipv4, "198.18.0.2")
         self.receiver = self._guests(2)[0]
+        # The default is enough for one vchan with large rings.
+        self.receiver.node.run("echo 16384 >/sys/module/xen_gntalloc/parameters/limit")
         outside.run(f"ip address replace {self.outside.vif}/32 dev eth0 && "
                     f"ip route replace 203.0.113.0/24 via {dom0.ipv4}")
         dom0.run("sysctl -q net.ipv4.ip_forward=1 && "

@@ -39,6 +39,11 @@ inline int new_socket(int type) { return checked(socket(AF_INET, type, 0), "sock
 
 inline int connected(int type, const Address& to) {
     const int socket = new_socket(type);
+    // The default has no room for the largest answer in small datagrams.
+    const int room = 2 << 20;
+    if (type == SOCK_DGRAM) {
+        checked(setsockopt(socket, SOL_SOCKET, SO_RCVBUFFORCE, &room, sizeof(room)), "setsockopt");
+    }
     checked(connect(socket, to.get(), Address::size), "connect");
     return socket;
 }
