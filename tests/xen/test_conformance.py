@@ -48,8 +48,10 @@ def conform(pair, outside, background):
     return run
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("path", PATHS)
+# The reference runs none of our code, so the quick tests check it in one family.
+@pytest.mark.parametrize("path, family", [
+    pytest.param(path, family, marks=pytest.mark.slow if (path, family) == ("vif", "ipv6") else [])
+    for path in PATHS for family in FAMILIES])
 @pytest.mark.parametrize("pair", GUESTS, indirect=True)
 def test_sockets_behave_as_on_linux(conform, path, family):
     summary = conform(path, family)

@@ -1,6 +1,7 @@
 """Everything that a connection or the module takes is given back."""
 import re
 
+import pytest
 from traffic import ECHO_CLIENT, ECHO_SERVER, await_value, daemon_pids, echo, gauges, start, stats
 
 PORT = 7400
@@ -103,6 +104,7 @@ def test_a_writer_gets_by_when_growth_is_refused(vm1, vm2, outside, background):
         vm1.run("echo 2048 >/sys/module/xen_circuit/parameters/ring_kib")
 
 
+@pytest.mark.slow
 def test_unloading_the_module_leaves_nothing(lab, vm2, outside, dom0, background):
     def use_and_unload():
         guest.reload_module()

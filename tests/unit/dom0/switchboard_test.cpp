@@ -299,6 +299,7 @@ TEST_F(SwitchboardTest, AVmsOwnLimitsBindItAlone) {
 
     load("[vm.d]\nlimits.connects = '100/second'");
     EXPECT_EQ(take<LinkFacts>(proxy_peer, msg_link_facts).bandwidth, 0U);
+    sent.clear();
     open(d, proxy_peer);
 }
 
