@@ -52,7 +52,7 @@ def serves_in(site: Lab, path: str, memory: int) -> bool:
     try:
         Dom0().run(["xl", "create", "--quiet", guest.define()], timeout=300)
         wait_until(lambda: guest.is_up() or re.search("panic|[Oo]ut of memory", guest.console()),
-                   guest.name, 60)
+                   guest.name, 40)
         guest.wait_for_circuit()
         if path == VIF:
             guest.run("rmmod xen_circuit")
@@ -74,7 +74,7 @@ def memory(site: Site, _: Plan) -> list[Row]:
     site.dismiss_added_guests()
     rows = []
     for path in VIF, CIRCUIT:
-        too_little, enough = 96, 224
+        too_little, enough = 48, 112  # The kernel alone is larger than the first.
         while enough - too_little > MEMORY_STEP:
             tried = (too_little + enough) // 2
             say(f"Booting a guest of {tried} MiB with a {path}")

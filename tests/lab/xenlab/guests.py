@@ -94,7 +94,7 @@ class Guest(Node):
 
     def destroy(self) -> None:
         """Does nothing if the domain has gone already."""
-        Dom0().run(f"! xl domid {self.name} || xl destroy {self.name}")
+        Dom0().run(f"xl destroy {self.name} || ! xl domid {self.name}")
         wait_until(lambda: not self.is_up(), f"{self.name} to go")
 
 
