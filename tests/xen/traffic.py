@@ -69,8 +69,7 @@ def try_connect(node, address, port, patience=20):
 
 
 def stats(guest):
-    lines = guest.run(["cat", "/proc/net/circuit/stats"]).stdout.splitlines()
-    return {name: int(value) for name, value in map(str.split, lines)}
+    return guest.counters()
 
 
 def gauges(guest):

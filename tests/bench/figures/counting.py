@@ -10,7 +10,7 @@ class Count:
         self._before = self._totals()
 
     def _totals(self) -> tuple[int, int]:
-        counters = [guest.counters() for guest in self._guests]
+        counters = [guest.node.counters() for guest in self._guests]
         return (sum(each["events_sent"] + each["events_received"] for each in counters),
                 sum(each["grant_operations"] for each in counters))
 

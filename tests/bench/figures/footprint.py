@@ -35,12 +35,13 @@ def connections(site: Site, _: Plan) -> list[Row]:
     with contextlib.ExitStack() as stack:
         start(stack, site.receiver.node, "echo", *way.server).readline()
         holder = start(stack, guest.node, "hold", *way.client)
-        idle, pages, slab = idle_share(guest), guest.counters()["granted_pages"], slab_kib(guest)
+        idle = idle_share(guest)
+        pages, slab = guest.node.counters()["granted_pages"], slab_kib(guest)
         for earlier, total in zip([0, *STEPS], STEPS):
             holder.write(f"{total - earlier}\n")
             rows.append(Row(figure, CIRCUIT, total, [{
                 "value": float(holder.readline(600)),
-                "shared KiB each": (guest.counters()["granted_pages"] - pages) * 4 / total,
+                "shared KiB each": (guest.node.counters()["granted_pages"] - pages) * 4 / total,
                 "kernel KiB each": (slab_kib(guest) - slab) / total}]))
         guest.node.run("echo 3 >/proc/sys/vm/drop_caches && md5sum /usr/bin/python3*")
         rows[-1].samples[0] |= {"idle before": idle, "idle now": idle_share(guest)}

@@ -24,10 +24,6 @@ class Machine:
     domid: int | None = None  # Only a guest has one.
     direct: str | None = None  # The receiver's address on a vif straight from this sender.
 
-    def counters(self) -> dict[str, int]:
-        lines = self.node.run(["cat", "/proc/net/circuit/stats"]).stdout.splitlines()
-        return {name: int(value) for name, value in map(str.split, lines)}
-
 
 @dataclass(frozen=True)
 class Route:

@@ -3,10 +3,10 @@
 dom0 reads the image from the share through a loop device, and gives it to guests as a second disk.
 tests/programs/README.md has the rest.
 """
-import fcntl
 import hashlib
 from pathlib import Path
 
+from . import cache
 from .host import run, run_as_root, say
 from .node import Dom0, Node
 from .paths import CACHE, SHARE, SHARE_IN_DOM0, SOURCE
@@ -22,17 +22,12 @@ def ensure() -> Path:
     """Returns the folder of the current image, building it if need be."""
     recipe = b"".join(path.read_bytes() for path in sorted(RECIPE.iterdir()))
     image = CACHE / f"extras-{hashlib.sha256(recipe).hexdigest()[:16]}"
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / "extras.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not image.exists():
-            say(f"Building the image of slow programs in {image}; this happens once")
-            unfinished = CACHE / "unfinished-extras"
-            run_as_root("rm", "-rf", "--one-file-system", unfinished)
-            unfinished.mkdir()
-            run_as_root(RECIPE / "build", unfinished)
-            unfinished.rename(image)
-    return image
+
+    def build(folder: Path) -> None:
+        say(f"Building the image of slow programs in {image}; this happens once")
+        run_as_root(RECIPE / "build", folder)
+
+    return cache.once("extras", image, build)
 
 
 def copy_scripts(node: Node) -> None:

@@ -1,9 +1,8 @@
 """Kernel headers, unpacked into the cache: installing them would install a kernel on the host."""
-import fcntl
 import re
-import shutil
 from pathlib import Path
 
+from . import cache
 from .host import run, say
 from .paths import CACHE
 
@@ -21,16 +20,11 @@ def ensure(release: str) -> Path:
     """Returns the folder to build modules against."""
     package = f"linux-headers-{release}"
     root = CACHE / package
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / "headers.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not root.exists():
-            say(f"Fetching {package}")
-            unfinished = CACHE / "unfinished-headers"
-            shutil.rmtree(unfinished, ignore_errors=True)
-            unfinished.mkdir()
-            _unpack(package, unfinished)
-            makefile = unfinished / "usr/src" / package / "Makefile"
-            makefile.write_text(makefile.read_text().replace("/usr/src/", f"{root}/usr/src/"))
-            unfinished.rename(root)
-    return root / "usr/src" / package
+
+    def fetch(folder: Path) -> None:
+        say(f"Fetching {package}")
+        _unpack(package, folder)
+        makefile = folder / "usr/src" / package / "Makefile"
+        makefile.write_text(makefile.read_text().replace("/usr/src/", f"{root}/usr/src/"))
+
+    return cache.once("headers", root, fetch) / "usr/src" / package

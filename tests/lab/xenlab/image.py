@@ -1,8 +1,8 @@
 """The cache of base images. build-image makes them."""
-import fcntl
 import hashlib
 from pathlib import Path
 
+from . import cache
 from .host import run_as_root, say
 from .packages import kernel_releases
 from .paths import CACHE, LAB
@@ -15,14 +15,9 @@ def ensure() -> Path:
     releases = list(kernel_releases().values())
     key = hashlib.sha256(RECIPE.read_bytes() + " ".join(releases).encode()).hexdigest()[:16]
     image = CACHE / f"image-{key}"
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / "image.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not image.exists():
-            say(f"Building the base image in {image}; this happens once")
-            unfinished = CACHE / "unfinished-image"
-            run_as_root("rm", "-rf", "--one-file-system", unfinished)
-            unfinished.mkdir()
-            run_as_root(RECIPE, unfinished, *releases)
-            unfinished.rename(image)
-    return image
+
+    def build(folder: Path) -> None:
+        say(f"Building the base image in {image}; this happens once")
+        run_as_root(RECIPE, folder, *releases)
+
+    return cache.once("image", image, build)

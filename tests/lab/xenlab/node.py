@@ -145,6 +145,11 @@ class Node:
         listening = f"grep -qE ':{port:04X} 0+:0000 0A' /proc/net/tcp /proc/net/tcp6"
         self.run(f"until {listening}; do sleep 0.2; done", timeout=60)
 
+    def counters(self) -> dict[str, int]:
+        """Of a guest's module."""
+        lines = self.run(["cat", "/proc/net/circuit/stats"]).stdout.splitlines()
+        return {name: int(value) for name, value in map(str.split, lines)}
+
     def console(self) -> str:
         """Readable even when the node is dead."""
         log = console_log(self.name)
