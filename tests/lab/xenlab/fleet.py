@@ -29,7 +29,7 @@ class Fleet:
 
     def guests(self, count: int, **spec: Any) -> list[Guest]:
         """Guests that later tests get too, so leave them as they were found."""
-        wanted = Spec(**spec)
+        wanted = Spec(**spec).in_this_lab()
         reserved = {guest.number for guest in self._disposable}
         found = [guest for guest in guests.running()
                  if guest.spec == wanted and guest.number not in reserved][:count]

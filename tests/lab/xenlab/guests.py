@@ -5,7 +5,7 @@ from pathlib import Path
 
 from . import debug, kasan, layers, packaged, product
 from .client import nodes_up
-from .machine import LINUX_OPTIONS, SYSTEMD_OPTIONS
+from .machine import CPUS_FOR_PVH, LINUX_OPTIONS, SYSTEMD_OPTIONS
 from .node import Dom0, Node, wait_until
 from .packages import kernel_releases
 from .paths import RUN, SCRIPTS_IN_NODE, SHARE, SHARE_IN_DOM0, console_log
@@ -23,6 +23,12 @@ class Spec:
     vcpus: int = 1
     memory: int = 512  # MiB
 
+    def in_this_lab(self) -> "Spec":
+        """What a guest becomes in a lab whose kind leaves it no choice."""
+        if kasan.enabled():
+            return dataclasses.replace(self, type="pvh", kernel=kasan.NAME)
+        return dataclasses.replace(self, init="systemd") if packaged.enabled() else self
+
     def __str__(self) -> str:
         return (f"{self.type.upper()}, Linux {self.kernel}, {self.init} init, "
                 f"{self.vcpus} vCPU, {'a' if self.vif else 'no'} vif")
@@ -32,12 +38,8 @@ class Guest(Node):
     def __init__(self, number: int, spec: Spec) -> None:
         super().__init__(guest_name(number))
         self.number = number
-        self.spec = dataclasses.replace(spec, init="systemd") if packaged.enabled() else spec
+        self.spec = spec.in_this_lab()
         self._vif_script = "hotplug"
-
-    @property
-    def layer(self) -> str:
-        return kasan.NAME if kasan.enabled() else self.spec.kernel
 
     def _configuration(self) -> str:
         spec = self.spec
@@ -54,19 +56,19 @@ class Guest(Node):
         settings = {
             "name": self.name,
             "type": spec.type,
-            "memory": spec.memory,
+            "memory": spec.memory + (kasan.EXTRA_MEMORY if kasan.enabled() else 0),
             "vcpus": spec.vcpus,
             "tsc_mode": "native",  # Or Xen traps each reading; see LINUX_OPTIONS.
-            "kernel": f"/boot/vmlinux-{kernel_releases()[spec.kernel]}",
-            "ramdisk": f"{SHARE_IN_DOM0}/{layers.initramfs(self.layer).name}",
+            "kernel": f"{SHARE_IN_DOM0}/{kasan.KERNEL.name}" if kasan.enabled()
+            else f"/boot/vmlinux-{kernel_releases()[spec.kernel]}",
+            "ramdisk": f"{SHARE_IN_DOM0}/{layers.initramfs(spec.kernel).name}",
             "cmdline": " ".join(options),
             "disk": [f"vdev=xvda,access=ro,backendtype=phy,{scripts}/hotplug,target=/dev/vda"],
             "vif": [f"mac=00:16:3e:00:00:{self.number:02x},{scripts}/{self._vif_script}"]
             if spec.vif else [],
         }
-        if kasan.enabled():
-            settings |= {"type": "pvh", "kernel": f"{SHARE_IN_DOM0}/{kasan.KERNEL.name}",
-                         "memory": spec.memory + kasan.EXTRA_MEMORY}
+        if spec.type == "pvh":
+            settings["cpus"] = CPUS_FOR_PVH
         return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
 
     def define(self) -> str:

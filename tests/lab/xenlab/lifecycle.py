@@ -68,7 +68,7 @@ def up(specs: list[Spec], bare: bool = False, debugging: bool = False,
     if not bare:
         jobs.append(packaged.install_in_dom0 if from_packages else _start_daemons)
     for guest in fleet:
-        say(f"Booting {guest.name}: {'PVH, with KASAN' if with_kasan else guest.spec}")
+        say(f"Booting {guest.name}: {guest.spec}")
         jobs.append(guest.create)
     in_parallel(jobs)
     in_parallel(guest.wait_for_circuit for guest in fleet)
@@ -99,7 +99,7 @@ def sync(module: bool, daemons: bool) -> None:
     fleet = guests.running()
     say("Copying into the nodes")
     in_parallel([functools.partial(_push, Dom0(), "dom0"),
-                 *(functools.partial(_push, guest, guest.layer) for guest in fleet)])
+                 *(functools.partial(_push, guest, guest.spec.kernel) for guest in fleet)])
     if daemons:
         say("Restarting the daemons")
         _start_daemons()

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import client, layers, packaged
+from . import client, kasan, layers, packaged
 from .node import Dom0, wait_until
 from .packages import kernel_releases
 from .paths import LAB, RUN, SHARE, console_log
@@ -17,10 +17,13 @@ from .wire import LabError
 
 # SVM is for PVH guests. With `max` a PV dom0 crashes, and with rdtscp so do PVH guests.
 CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt,+cx16,+rdrand,+pdpe1gb"
+# When any CPU restores its FPU, QEMU rewrites CPU 0's `hflags2` without a lock (cpu_clear_ignne).
+# That word also says whether nested paging is on, so a PVH guest on CPU 0 can triple-fault.
+CPUS_FOR_PVH = "all,^0"
 # Room for dom0 and nine guests. The host provides only what is touched, so Xen must not scrub it.
 MEMORY_MIB = 6400
 XEN_OPTIONS = ("console=com1 conring_size=1M dom0_mem=1280M,max:1280M bootscrub=off "
-               "sched_ratelimit_us=0 spec-ctrl=no xpti=false")
+               "dom0_max_vcpus=2 sched_ratelimit_us=0 spec-ctrl=no xpti=false")
 # Level 5 puts warnings on the console, and keeps the slow chatter of a boot off it.
 # The emulated CPU cannot declare its TSC invariant, as hardware does. Unless told to use it anyway,
 # Linux makes each reading of the clock a system call, and benchmarks measure mostly that.
@@ -37,7 +40,8 @@ def _qemu_command(image: Path) -> list[str]:
     disks = ["image/disk.img"] + ([packaged.GUEST_DISK.name] if packaged.enabled() else [])
     return [
         "qemu-system-x86_64", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
-        "-accel", "tcg,thread=multi", "-machine", "q35", "-cpu", CPU, "-smp", "2",
+        "-accel", "tcg,thread=multi", "-machine", "q35", "-cpu", CPU,
+        "-smp", "3" if kasan.enabled() else "2",  # So that two of its slow guests run at once.
         "-m", str(MEMORY_MIB), "-kernel", "image/xen", "-append", XEN_OPTIONS,
         "-initrd", f"{linux},{layers.initramfs('dom0').relative_to(RUN)}",
         *(word for disk in disks
