@@ -38,7 +38,6 @@ static irqreturn_t channel_interrupt(int irq, void *context)
 static int channel_bind(struct channel *channel, evtchn_port_t port,
 			void (*handler)(struct channel *))
 {
-	struct evtchn_close close = {.port = port};
 	int irq;
 
 	channel->port = port;
@@ -48,10 +47,10 @@ static int channel_bind(struct channel *channel, evtchn_port_t port,
 	timer_setup(&channel->pause, channel_end_pause, 0);
 	irq = bind_evtchn_to_irqhandler_lateeoi(port, channel_interrupt, 0, KBUILD_MODNAME,
 						channel);
-	if (irq < 0) {
-		HYPERVISOR_event_channel_op(EVTCHNOP_close, &close);
+	/* The kernel may have closed the port. To leak it is better than to close its next user's.
+	 */
+	if (irq < 0)
 		return irq;
-	}
 	WRITE_ONCE(channel->irq, irq);
 	stat_add(event_channels, 1);
 	return 0;

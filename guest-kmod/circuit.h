@@ -120,6 +120,7 @@ struct circuit {
 	unsigned long deadline; /* Of the set-up, or of an orphan's last progress. */
 	unsigned long operator_deadline;
 	bool draining;
+	u8 unanswered_wants;
 	unsigned long grow_after;
 	unsigned long shrink_after;
 	unsigned long shrink_interval;

@@ -14,26 +14,49 @@ static LIST_HEAD(links);
 
 /* Flows past this many in one event are left to their service, so the tasklet stays short. */
 #define LINK_FLOWS_PER_EVENT 4
-/* Bells that no circuit has cost the peer a pause, whatever else the event brought. */
-#define LINK_STRAYS_PER_MS 256
+
+/*
+ * A bell without news costs the peer credit, and a debt is paid by a pause. An honest one comes
+ * only when an earlier bell has shown its news, and that has earned more. The unit is the work of a
+ * bell that no circuit has.
+ */
+#define LINK_CREDIT_PER_MS 256
+#define LINK_IDLE_BELL_COST 16
+#define LINK_NEWS_CREDIT (2 * LINK_IDLE_BELL_COST)
+#define LINK_CREDIT_SAVED (4096 * LINK_IDLE_BELL_COST)
 
 static void link_hear(void *context, u32 bell)
 {
 	struct link *link = context;
-	struct circuit *circuit;
+	struct circuit *circuit = xa_load(&link->circuits_by_bell, bell);
+	bool news;
 
-	if (bell == CIRCUIT_BELL_MESSAGES) {
-		link->heard |= transfer_peer_advanced(&link->in, &link->out, &link->progress);
+	if (circuit) {
+		const bool later = circuit->protocol == IPPROTO_UDP &&
+				   link->flows_heard++ >= LINK_FLOWS_PER_EVENT;
+
+		news = circuit_hear_bell(circuit, later);
+	} else if (bell == CIRCUIT_BELL_MESSAGES) {
+		news = transfer_peer_advanced(&link->in, &link->out, &link->progress);
 		link_schedule(link);
+	} else {
+		link->credit--;
 		return;
 	}
-	circuit = xa_load(&link->circuits_by_bell, bell);
-	if (circuit)
-		link->heard |= circuit_hear_bell(circuit, circuit->protocol == IPPROTO_UDP &&
-								  link->flows_heard++ >=
-									  LINK_FLOWS_PER_EVENT);
-	else
-		link->strays_heard++;
+	link->heard |= news;
+	link->credit += news ? LINK_NEWS_CREDIT : -LINK_IDLE_BELL_COST;
+}
+
+/* Returns the pause that the peer owes, in milliseconds. Less than a tick is owed on. */
+static unsigned int link_settle_credit(struct link *link)
+{
+	const int owed_ms = -link->credit / LINK_CREDIT_PER_MS;
+
+	link->credit = min(link->credit, LINK_CREDIT_SAVED);
+	if (owed_ms < DIV_ROUND_UP(1000, HZ))
+		return 0;
+	link->credit += owed_ms * LINK_CREDIT_PER_MS;
+	return owed_ms;
 }
 
 static void link_collect(struct link *link)
@@ -49,11 +72,11 @@ static void link_event(struct channel *channel)
 	struct link *link = container_of(channel, struct link, channel);
 
 	link->heard = false;
-	link->flows_heard = link->strays_heard = 0;
+	link->flows_heard = 0;
 	link_collect(link);
 	if (!circuit_bells_sleep(&link->our_bells))
 		link_collect(link);
-	channel_finish(channel, link->heard, link->strays_heard / LINK_STRAYS_PER_MS);
+	channel_finish(channel, link->heard, link_settle_credit(link));
 }
 
 void link_ring(struct link *link, u32 bell)

@@ -48,7 +48,7 @@ struct link {
 	/* The tasklet's own. */
 	bool heard; /* This event brought news. */
 	unsigned int flows_heard;
-	unsigned int strays_heard; /* Bells of no circuit. */
+	int credit; /* For bells that bring no news. */
 	u32 progress;
 
 	spinlock_t bell_lock;

@@ -10,6 +10,8 @@
 #define RESIZE_LEAST (16U << 10)
 #define RESIZE_FACTOR 4
 #define RESIZE_RETRY_DELAY HZ
+/* At 16 s, all the circuits of a link together stay below the peer's rate of messages. */
+#define RESIZE_RETRY_DOUBLINGS 4
 /* A ring shrinks once less than a page has passed through it in one interval. */
 #define RESIZE_IDLE_INTERVAL (2 * HZ)
 #define RESIZE_SLOWEST_INTERVAL (64 * HZ)
@@ -95,6 +97,8 @@ static void resize_note_move(struct circuit *circuit, struct circuit_half *half)
 {
 	swap(half->area, half->spare);
 	half->moved_at = half->ring.position;
+	if (half == &circuit->tx)
+		circuit->unanswered_wants = 0;
 	/* Not idle before a whole interval has passed. */
 	half->checked_at = half->ring.position - CIRCUIT_PAGE_SIZE;
 	if (half->area)
@@ -358,7 +362,11 @@ void resize_serve(struct circuit *circuit)
 	spin_unlock_bh(&circuit->lock);
 	if (pages > 1) {
 		/* Holds unless the ring does grow. */
-		WRITE_ONCE(circuit->grow_after, jiffies + RESIZE_RETRY_DELAY);
+		WRITE_ONCE(circuit->grow_after,
+			   jiffies + (RESIZE_RETRY_DELAY << circuit->unanswered_wants));
+		if (circuit->side == CIRCUIT_MAPPER &&
+		    circuit->unanswered_wants < RESIZE_RETRY_DOUBLINGS)
+			circuit->unanswered_wants++;
 		resize_grow(circuit, &circuit->tx, pages);
 	}
 	if (circuit->side == CIRCUIT_OWNER && !circuit->view)

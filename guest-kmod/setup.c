@@ -90,17 +90,29 @@ void setup_withdraw(struct circuit *circuit)
 	mutex_unlock(&calls_mutex);
 }
 
+/* Calls get new cookies, so that no link waits for a ROUTE that a lost operator owed. */
 void setup_operator_came(u32 features)
 {
 	struct circuit *circuit;
+	struct hlist_node *next;
+	HLIST_HEAD(waiting);
 	int bucket;
 
 	mutex_lock(&calls_mutex);
 	WRITE_ONCE(operator_present, true);
 	operator_features = features;
-	hash_for_each(calls, bucket, circuit, call_node)
-		if (!circuit->loopback)
-			setup_send_connect(circuit, true);
+	hash_for_each_safe(calls, bucket, next, circuit, call_node) {
+		if (circuit->loopback)
+			continue;
+		hash_del(&circuit->call_node);
+		hlist_add_head(&circuit->call_node, &waiting);
+	}
+	hlist_for_each_entry_safe(circuit, next, &waiting, call_node) {
+		hlist_del(&circuit->call_node);
+		circuit->cookie = get_random_u64();
+		hash_add(calls, &circuit->call_node, circuit->cookie);
+		setup_send_connect(circuit, true);
+	}
 	mutex_unlock(&calls_mutex);
 }
 
@@ -143,9 +155,6 @@ void setup_on_reject(const struct circuit_msg_status *reject)
 		circuit_fail(circuit, circuit_checked_error(reject->error, ECONNREFUSED));
 	}
 	mutex_unlock(&calls_mutex);
-	/* The answer to an earlier operator's introduction may be waiting for this call. */
-	if (circuit)
-		link_resume_stalled();
 }
 
 static int setup_join_link(struct circuit *circuit, struct link *link,

@@ -68,8 +68,9 @@ bool transfer_peer_advanced(const struct circuit_ring *in, const struct circuit_
 	const u32 written = circuit_load(&in->shared->written);
 	const u32 consumed = circuit_load(&out->shared->consumed);
 
-	if ((s32)(written - READ_ONCE(in->position)) > largest ||
-	    !circuit_position_reached(READ_ONCE(out->position), consumed) ||
+	/* Within these bounds, only bytes that we take or give make room for more progress. */
+	if (written - READ_ONCE(in->position) > max(in->buffer.size, in->next.size) ||
+	    READ_ONCE(out->position) - consumed > out->buffer.size ||
 	    *progress - (written + consumed) <= 2 * largest)
 		return false;
 	*progress = written + consumed;

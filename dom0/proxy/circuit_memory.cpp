@@ -61,7 +61,7 @@ Result<bool> CircuitMemory::on_offer(circuit_side writer,
     } else {
         if (!writer_.move(buffer_of(ring, writer))) return false;
         written_at_move_ = writer_.total();
-        wants_ = {};
+        want_interval_ = {};
     }
     direction.offered = std::move(ring);
     return true;
@@ -81,9 +81,12 @@ Result<> CircuitMemory::on_commit(circuit_side writer, bool declined) {
 std::optional<std::uint16_t> CircuitMemory::want_larger_ring(Instant now) {
     const std::uint32_t pages = writer_.size() / CIRCUIT_PAGE_SIZE;
     if (pages >= limits::last_ring_pages || directions_[CIRCUIT_MAPPER].offered ||
-        !wants_.take({1, limits::ring_want_interval}, now)) {
+        now < wanted_at_ + want_interval_) {
         return std::nullopt;
     }
+    wanted_at_ = now;
+    want_interval_ = std::clamp(2 * want_interval_, limits::first_ring_want_interval,
+                                limits::last_ring_want_interval);
     return std::clamp<std::uint32_t>(4 * pages, limits::first_ring_pages, limits::last_ring_pages);
 }
 

@@ -50,7 +50,8 @@ class CircuitMemory {
     RingReader reader_;
     RingWriter writer_;
     std::uint64_t written_at_move_ = 0;
-    TokenBucket wants_;
+    Instant wanted_at_;
+    Duration want_interval_{};
 };
 
 }  // namespace circuit::proxy

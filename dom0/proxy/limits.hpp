@@ -99,7 +99,9 @@ inline constexpr Duration busy_time = 20ms;
 
 inline constexpr std::uint16_t first_ring_pages = 16;
 inline constexpr std::uint16_t last_ring_pages = 256;
-inline constexpr Duration ring_want_interval = 1s;
+// It doubles while the guest gives none, or many busy circuits would exceed its rate of messages.
+inline constexpr Duration first_ring_want_interval = 1s;
+inline constexpr Duration last_ring_want_interval = 16s;
 
 inline constexpr std::size_t udp_peers_per_circuit = 4096;
 inline constexpr std::size_t udp_queries_per_circuit = 64;
