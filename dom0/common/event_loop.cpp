@@ -22,6 +22,11 @@ Result<EventLoop> EventLoop::create() {
     if (const int armed = sd_event_set_watchdog(event, 1); armed < 0) {
         return failure("cannot start the watchdog", -armed);
     }
+    // The first timer opens a descriptor for them all, and later there may be none to spare.
+    sd_event_source* first = nullptr;
+    const int added = sd_event_add_time(event, &first, CLOCK_MONOTONIC, 0, 0, nullptr, nullptr);
+    if (added < 0) return failure("cannot create a timer", -added);
+    sd_event_source_disable_unref(first);
     return loop;
 }
 
