@@ -73,6 +73,30 @@ struct Pause {
     static constexpr Duration shortest = std::chrono::milliseconds(25);
 };
 
+// Limits one peer's chores of every kind together, by the time that they take.
+class ChoreTime {
+  public:
+    struct Chores {
+        std::int64_t count;
+        Duration time;  // for them all
+        const char* name;
+    };
+
+    explicit ChoreTime(const Rate& share) : share_(share) {}
+
+    // `kind` limits the count of these chores alone.
+    void charge(TokenBucket& kind, const Rate& rate, const Chores& chores, Instant now,
+                Pause& pause) {
+        if (chores.count == 0) return;
+        pause.extend(kind.overdraw(rate, chores.count, now), chores.name);
+        pause.extend(time_.overdraw(share_, chores.time.count(), now), chores.name);
+    }
+
+  private:
+    Rate share_;
+    TokenBucket time_;
+};
+
 // Lets one peer cause one log line a minute on each topic.
 class LogThrottle {
   public:

@@ -29,20 +29,16 @@ class Pace {
         pause.extend(messages_.overdraw(limits::messages, work.messages, now), "messages");
         pause.extend(hosts_.overdraw(limits::host_reports, work.host_reports, now),
                      "address lists");
-        const auto charge_chores = [&](TokenBucket& bucket, const Rate& rate, std::int64_t count,
-                                       Duration each, const char* name) {
-            if (count == 0) return;
-            pause.extend(bucket.overdraw(rate, count, now), name);
-            pause.extend(time_.overdraw(limits::chore_time, count * each.count(), now), name);
-        };
-        charge_chores(claims_, limits::claims, work.claims, work.time / std::max(work.messages, 1),
-                      "claims");
+        const Duration claiming = work.time * work.claims / std::max(work.messages, 1);
+        time_.charge(claims_, limits::claims, {work.claims, claiming, "claims"}, now, pause);
         // Calls that share a turn save our time, but not their callees'.
         if (work.calls != 0) per_call_ = work.time;
-        charge_chores(failed_, limits::failed_calls, new_failures(work, counters), per_call_,
-                      "failed calls");
+        const std::int64_t failures = new_failures(work, counters);
+        time_.charge(failed_, limits::failed_calls,
+                     {failures, failures * per_call_, "failed calls"}, now, pause);
         const bool idle = !excused_ && !work.useful;
-        charge_chores(idle_, limits::idle_turns, idle ? 1 : 0, work.time, "idle events");
+        time_.charge(idle_, limits::idle_turns, {idle ? 1 : 0, work.time, "idle events"}, now,
+                     pause);
         // An event can cross the turn that has dealt with its news, and a pause ends with a turn.
         excused_ = work.useful || pause;
         return pause;
@@ -68,7 +64,8 @@ class Pace {
         return static_cast<std::int64_t>(failures);
     }
 
-    TokenBucket messages_, claims_, hosts_, failed_, idle_, congesting_, time_;
+    TokenBucket messages_, claims_, hosts_, failed_, idle_, congesting_;
+    ChoreTime time_{limits::chore_time};
     Duration per_call_{};
     std::uint64_t calls_ = 0;  // not yet charged as failed
     std::uint64_t failures_ = 0;

@@ -12,6 +12,7 @@ class Pace {
   public:
     void count_chores(std::int64_t chores) { balance_ -= chores; }
     void count_question() { ++questions_; }
+    [[nodiscard]] std::int64_t unsettled_questions() const { return questions_; }
     void count_asking(Duration time) { asking_ += time; }
     void count_circuit() { balance_ += limits::chores_per_circuit; }
     void count_transfer(std::uint64_t bytes) {
@@ -26,16 +27,14 @@ class Pace {
             limits::chores_saved + limits::chores_saved_per_circuit * open_circuits);
         balance_ = std::clamp<std::int64_t>(balance_, 0, most);
         Pause pause;
-        const auto charge = [&](TokenBucket& bucket, const Rate& rate, std::int64_t count,
-                                Duration spent, const char* name) {
-            if (count == 0) return;
-            pause.extend(bucket.overdraw(rate, count, now), name);
-            pause.extend(time_.overdraw(limits::chore_time, spent.count(), now), name);
-        };
-        charge(chores_, limits::chores, unearned, time,
-               "reached the limit on the rate of events and messages that move no bytes");
-        charge(asked_, limits::questions, std::exchange(questions_, 0), std::exchange(asking_, {}),
-               "reached the limit on the rate of new UDP peers and DNS answers");
+        time_.charge(chores_, limits::chores,
+                     {unearned, time,
+                      "reached the limit on the rate of events and messages that move no bytes"},
+                     now, pause);
+        time_.charge(asked_, limits::questions,
+                     {std::exchange(questions_, 0), std::exchange(asking_, {}),
+                      "reached the limit on the rate of new UDP peers and DNS answers"},
+                     now, pause);
         return pause;
     }
 
@@ -43,7 +42,8 @@ class Pace {
     std::int64_t balance_ = 0;
     std::int64_t questions_ = 0;
     Duration asking_{};
-    TokenBucket chores_, asked_, time_;
+    TokenBucket chores_, asked_;
+    ChoreTime time_{limits::chore_time};
 };
 
 }  // namespace circuit::proxy

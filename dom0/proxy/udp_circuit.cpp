@@ -106,10 +106,7 @@ void UdpCircuit::query(const UdpFlows::Flow& flow, std::uint32_t flags) {
         query.port = port->id();
         query.local = Endpoint{flow.path.doorway.address, port->local().port}.to_abi();
     }
-    if (flags == 0) {
-        link().pace().count_question();
-        ++new_peers_;
-    }
+    if (flags == 0) link().pace().count_question();
     link().context().tell(bytes_of(query));
 }
 
@@ -140,6 +137,8 @@ Result<Turn> UdpCircuit::serve() {
     if (port_lost_) return failure("the port is no longer this VM's", ECONNRESET);
     if (!is_open()) return Turn::idle;
     const Stopwatch stopwatch;
+    Pace& pace = link().pace();
+    const std::int64_t asked_before = pace.unsettled_questions();
     can_send_ = arrivals_due_ = true;
     if (const auto released = release_departures(); !released) return error_of(released);
 
@@ -158,8 +157,8 @@ Result<Turn> UdpCircuit::serve() {
         receiving = *received;
         if (std::exchange(effects_.ring_bell, false)) ring_guest();
     }
-    if (const int new_peers = std::exchange(new_peers_, 0); new_peers != 0) {
-        link().pace().count_asking(stopwatch.elapsed() * new_peers / std::max(turn, new_peers));
+    if (const std::int64_t asked = pace.unsettled_questions() - asked_before; asked > 0) {
+        pace.count_asking(stopwatch.elapsed() * asked / std::max<std::int64_t>(turn, asked));
     }
     // A frame that bounced late in the turn may have filled the ring.
     receiving |= !is_draining() && to_guest_.is_blocked() && memory().writer().await_half_empty();

@@ -89,7 +89,6 @@ class UdpCircuit final : public Circuit {
     HeldQueue departures_;
     HeldQueue arrivals_;
 
-    int new_peers_ = 0;     // asked about in this turn
     bool can_send_ = true;  // no socket has said EAGAIN in this turn
     bool frame_waits_ = false;
     bool arrivals_due_ = false;  // some of them may be free to go
