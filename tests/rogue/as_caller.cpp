@@ -49,6 +49,19 @@ circuit_msg_ring commit_of(const End& end) {
     return commit;
 }
 
+// Keeps the callee's ring full and moving, and returns how often it asks for a larger one.
+std::string ignore_wants(Peer& peer) {
+    peer.greet();
+    End end = peer.open();
+    int wants = 0;
+    Letter letter;
+    for (const auto until = Clock::now() + 10s; Clock::now() < until;) {
+        peer.read(end, end.in.buffer.size);
+        if (peer.take(CIRCUIT_MSG_RING_WANT, letter)) ++wants;
+    }
+    return std::to_string(wants);
+}
+
 // The mapper has mapped a new ring for our direction, and expects us to move.
 Scene during_move(const std::function<void(Peer&, End&)>& mistake) {
     return once_open([mistake](Peer& peer, End& end) {
@@ -104,11 +117,14 @@ std::string unread_link(Peer& peer) {
     accept.id = accept.cookie = our_nonce;
     accept.bell = 1;
     Letter letter;
-    repeat_until("nobody minded", [&] {
-        while (peer.link->try_put(&accept, sizeof accept)) continue;
-        peer.link->ring(CIRCUIT_BELL_MESSAGES);
-        return peer.control.receive(letter) && letter.type() == CIRCUIT_MSG_LINK_DOWN;
-    });
+    repeat_until(
+        "nobody minded",
+        [&] {
+            while (peer.link->try_put(&accept, sizeof accept)) continue;
+            peer.link->ring(CIRCUIT_BELL_MESSAGES);
+            return peer.control.receive(letter) && letter.type() == CIRCUIT_MSG_LINK_DOWN;
+        },
+        300s);  // At its rate of messages, a module takes 90 s to fill its queue.
     return "link down";
 }
 
@@ -242,13 +258,15 @@ Scenes scenes_as_caller() {
         {"close-unfinished", during_move([](Peer& peer, End& end) {
              peer.link->send(status(CIRCUIT_MSG_CLOSE, end.id));
          })},
+        {"ignore-wants", ignore_wants},
         {"unread-link", unread_link},
         {"unread-stream",
          [](Peer& peer) {
              peer.greet();
              End end = open_and_greeted(peer);
              hold_at("not reading");
-             for (int page = 0; page < 16; ++page) peer.read(end, CIRCUIT_PAGE_SIZE);
+             // In small reads, since a writer refills the ring only once it is half empty.
+             for (int kib = 0; kib < 64; ++kib) peer.read(end, 1024);
              return "flowing";
          }},
         {"vanish-calling", vanishing([](Peer& peer) {

@@ -103,6 +103,35 @@ std::string flood_bells(Peer& peer) {
     });
 }
 
+// One circuit moves a byte with each event, and the bells of all the others ring for nothing.
+std::string flood_idle_bells(Peer& peer) {
+    peer.greet();
+    End busy = peer.open();
+    std::vector<End> idle(200);
+    for (End& end : idle) end = peer.open();
+    for_ever([&] {
+        bool asleep = false;
+        for (const End& end : idle) {
+            asleep |= circuit_bells_ring(&peer.link->their_bells, end.their_bell);
+        }
+        if (circuit_ring_unread(&busy.out) < 1024) peer.write(busy, "x");
+        if (asleep) peer.link->notify();
+        const __s32 readable = circuit_ring_readable(&busy.in);
+        if (readable > 0) peer.read(busy, readable);
+    });
+}
+
+// Steps back so far that a careless comparison takes each for a step ahead.
+std::string flood_false_progress(Peer& peer) {
+    peer.greet();
+    End end = peer.open();
+    __u32 step = 0;
+    for_ever([&] {
+        end.in.shared->consumed = end.in.position - (++step % 200) * (8U << 20);
+        peer.link->ring(end.their_bell);
+    });
+}
+
 std::string flood_link_messages(Peer& peer) {
     peer.greet();
     auto options = blank<circuit_msg_options>(CIRCUIT_MSG_OPTIONS);
@@ -169,6 +198,8 @@ Scenes floods() {
         {"flood-reconnects", flood_reconnects},
         {"flood-link-events", flood_link_events},
         {"flood-bells", flood_bells},
+        {"flood-idle-bells", flood_idle_bells},
+        {"flood-false-progress", flood_false_progress},
         {"flood-link-messages", flood_link_messages},
         {"flood-rings", flood_rings},
         {"flood-udp-peers", flood_udp_peers},

@@ -29,8 +29,8 @@ inline void say(const std::string& line) { std::cout << line << std::endl; }
 
 // Polling spares this tool the wake-up protocol, which is not what it tests.
 template <typename Step>
-void repeat_until(const char* what, Step step) {
-    const auto deadline = Clock::now() + 60s;
+void repeat_until(const char* what, Step step, std::chrono::seconds patience = 60s) {
+    const auto deadline = Clock::now() + patience;
     while (!step()) {
         require(Clock::now() < deadline, what);
         std::this_thread::sleep_for(2ms);

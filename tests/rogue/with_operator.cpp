@@ -67,19 +67,24 @@ std::string flickering_length(Peer& peer) {
 // Calls until the operator takes no more, and only then reads the answers.
 std::string unread_answers(Peer& peer) {
     peer.greet();
-    int calls = 0;
+    // Of all requests that are answered, this one has the highest rate.
+    auto claim = blank<circuit_msg_claim>(CIRCUIT_MSG_CLAIM);
+    claim.cookie = our_nonce;
+    claim.port = peer.flow.destination.port;
+    claim.protocol = IPPROTO_TCP;
+    claim.state = CIRCUIT_CLAIM_FREE;
+    int asked = 0;
     for (auto progress = Clock::now(); Clock::now() < progress + 2s;) {
-        const auto connect = peer.connect_message();
-        if (peer.control.try_send(&connect, sizeof connect)) {
-            ++calls;
+        if (peer.control.try_send(&claim, sizeof claim)) {
+            ++asked;
             progress = Clock::now();
         } else {
             std::this_thread::sleep_for(10ms);
         }
-        require(calls < 20000, "the operator buffers without end");
+        require(asked < 20000, "the operator buffers without end");
     }
     hold_at("held back");
-    for (; calls > 0; --calls) peer.await(CIRCUIT_MSG_REJECT);
+    for (; asked > 0; --asked) peer.await(CIRCUIT_MSG_CLAIMED);
     return "all answered";
 }
 

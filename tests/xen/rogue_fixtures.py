@@ -1,7 +1,7 @@
 """A plugin for the tests that use lab-rogue."""
 import pytest
 from rogue import BYSTANDER, ECHO_PORT, Bystander, Rogue
-from traffic import ECHO_SERVER, await_value, daemon_pids, gauges, start
+from traffic import ECHO_SERVER, await_value, daemon_pids, gauges, start, try_connect
 
 
 def held_by_daemons(dom0, pids):
@@ -30,6 +30,8 @@ def echo_servers(lab, outside):
 def bystander(lab, outside, echo_servers):
     vm1, vm2 = lab.standard(1), lab.standard(2)
     with start(vm1, BYSTANDER, ECHO_PORT, vm2.ipv4, outside.ipv4) as process:
+        # A link stays once it is made, and `no_harm` would take a new one for a leak.
+        assert try_connect(vm2, outside.ipv4, ECHO_PORT) == "connected"
         yield Bystander(vm1, process)
 
 

@@ -58,6 +58,7 @@ def test_the_operator_slows_a_flood_down(flood, target, port, limit, request, ro
 @pytest.mark.parametrize("flood, limit", [
     slow("flood-link-events", "move no bytes"),
     slow("flood-bells", "move no bytes"),
+    slow("flood-idle-bells", "move no bytes"),
     slow("flood-link-messages", "move no bytes"),
     slow("flood-rings", "move no bytes")])
 def test_the_proxy_slows_a_flood_down(flood, limit, rogue, bystander, outside, dom0):
@@ -75,6 +76,8 @@ def test_the_proxy_slows_a_flood_down(flood, limit, rogue, bystander, outside, d
     quick("flood-link-messages", "limits_reached"),
     slow("flood-rings", "limits_reached"),
     slow("flood-link-events", "event_pauses"),
+    slow("flood-idle-bells", "event_pauses"),
+    slow("flood-false-progress", "event_pauses"),
     slow("flood-bells", "event_pauses")])
 def test_a_module_slows_a_flood_down(flood, counter, rogue, bystander, vm2):
     before = stats(vm2)[counter]

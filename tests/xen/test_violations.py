@@ -97,6 +97,15 @@ ENDLESS_SERVER = """
     input()
 """
 
+PATIENT_SERVER = """
+    import socket, sys
+    listener = socket.create_server(("", int(sys.argv[1])))
+    print("ready")
+    connection = listener.accept()[0]
+    while True:
+        connection.sendall(bytes(1 << 16))
+"""
+
 DEAF_SERVER = """
     import socket, sys
     listener = socket.create_server(("", int(sys.argv[1])), backlog=1024)
@@ -357,8 +366,9 @@ def test_a_caller_that_goes_at_any_step_leaves_a_reset(target, rogue, background
 
 
 @pytest.mark.slow
-def test_a_guest_that_does_not_read_its_answers_is_held_back(rogue, vm2, bystander, counted):
-    with counted(0), rogue.start("unread-answers", vm2, REJECTED_PORT) as process:
+def test_a_guest_that_does_not_read_its_answers_is_held_back(policy, rogue, vm2, bystander, counted):
+    policy.load(f'[[share]]\nports = {PORT}\nmode = "dynamic"\nvms = "tag:lab"\n', LAB_POLICY)
+    with counted(0), rogue.start("unread-answers", vm2) as process:
         assert process.readline() == "held back"
         bystander.check()
         assert go_on(process) == "all answered"
@@ -383,9 +393,17 @@ def test_a_guest_that_does_not_read_its_stream_holds_the_sender_back(target, rog
 @pytest.mark.slow
 def test_a_guest_that_does_not_read_its_link_loses_it(rogue, vm2, background):
     server = background(start(vm2, CHATTY_SERVER, PORT))
-    assert rogue.play("unread-link", vm2) == "link down"
+    with rogue.start("unread-link", vm2) as process:
+        assert process.readline(360) == "link down"
     assert server.readline() == RESET
     assert "limit on messages that wait for one peer" in vm2.run("dmesg").stdout
+
+
+@pytest.mark.slow
+def test_a_writer_that_gets_no_larger_ring_asks_ever_more_rarely(target, rogue, background):
+    background(start(target, PATIENT_SERVER, PORT))
+    # In ten seconds: at once, and then after 1, 2 and 4.
+    assert 2 <= int(rogue.play("ignore-wants", target)) <= 4
 
 
 def test_granted_pages_come_blank_and_are_not_reused_while_mapped(rogue, vm2, bystander):

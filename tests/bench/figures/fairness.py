@@ -37,6 +37,8 @@ FLOODS = {
     "events, proxy": ("flood-link-events", True, OPEN_PORT),
     "bells, VM": ("flood-bells", False, OPEN_PORT),
     "bells, proxy": ("flood-bells", True, OPEN_PORT),
+    "idle bells, VM": ("flood-idle-bells", False, OPEN_PORT),
+    "idle bells, proxy": ("flood-idle-bells", True, OPEN_PORT),
     "messages, VM": ("flood-link-messages", False, OPEN_PORT),
     "messages, proxy": ("flood-link-messages", True, OPEN_PORT),
     "rings, VM": ("flood-rings", False, OPEN_PORT),
