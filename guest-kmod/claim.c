@@ -298,5 +298,6 @@ void claim_exit(void)
 
 	cancel_work_sync(&report_work);
 	/* UDP sockets outlive the module. */
-	hash_for_each_safe(claims_by_key, bucket, next, claim, by_key) kfree(claim);
+	hash_for_each_safe(claims_by_key, bucket, next, claim, by_key)
+		kfree(claim);
 }

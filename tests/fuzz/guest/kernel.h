@@ -195,6 +195,10 @@ void list_del(struct list_head* node);
 
 /* A hash table has one bucket. */
 #define hlist_node list_head
+#define HLIST_HEAD LIST_HEAD
+#define hlist_add_head list_add
+#define hlist_del list_del
+#define hlist_for_each_entry_safe list_for_each_entry_safe
 #define DEFINE_HASHTABLE(name, bits) LIST_HEAD(name)
 #define hash_add(table, node, key) ((void)(key), list_add(node, &(table)))
 #define hash_hashed(node) ((node)->next != NULL)
