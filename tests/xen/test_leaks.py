@@ -3,6 +3,7 @@ import re
 
 import pytest
 from traffic import ECHO_CLIENT, ECHO_SERVER, await_value, daemon_pids, echo, gauges, start, stats
+from xenlab import debug
 
 PORT = 7400
 # What other activity moves in a quiet node. A leak of 100 bytes for each connection exceeds it.
@@ -67,17 +68,20 @@ def test_many_connections_leave_nothing(total, vm1, vm2, outside, dom0, backgrou
         return {"vm1": gauges(vm1), "vm2": gauges(vm2), "descriptors": descriptors(dom0),
                 "circuits": dom0.admin("status")["circuits"], "xen": held_in_xen(dom0, vm1)}
 
+    def memory():
+        # ASan keeps freed memory in quarantine, so the daemons' size says nothing under it.
+        return [kernel_kib(vm1), kernel_kib(vm2)] + ([] if debug.enabled() else [daemon_kib(dom0)])
+
     for server in vm2, outside:
         background(start(server, SERVER, PORT))
     connect(200)  # The links, and the allocators' first slabs.
     before = held()
-    memory = [kernel_kib(vm1), kernel_kib(vm2), daemon_kib(dom0)]
+    kibibytes = memory()
     connects = stats(vm1)["tcp_connects"]
     connect(total)
     assert stats(vm1)["tcp_connects"] - connects == total
     await_value(held, before)
-    grown = [now - then for now, then in
-             zip([kernel_kib(vm1), kernel_kib(vm2), daemon_kib(dom0)], memory)]
+    grown = [now - then for now, then in zip(memory(), kibibytes)]
     assert max(grown) < SLACK_KIB, grown
 
 
