@@ -368,7 +368,7 @@ def test_a_caller_that_goes_at_any_step_leaves_a_reset(target, rogue, background
 @pytest.mark.slow
 def test_a_guest_that_does_not_read_its_answers_is_held_back(policy, rogue, vm2, bystander,
                                                              counted):
-    policy.load(f'[[share]]\nports = {PORT}\nmode = "dynamic"\nvms = "tag:lab"\n', LAB_POLICY)
+    policy.load(share("dynamic", PORT, "tag:lab"), LAB_POLICY)
     with counted(0), rogue.start("unread-answers", vm2) as process:
         assert process.readline() == "held back"
         bystander.check()
