@@ -1,11 +1,13 @@
 """Running programs on the host, and telling the user."""
+import contextlib
 import os
+import signal
 import subprocess
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 from .wire import LabError
@@ -49,3 +51,24 @@ def in_parallel(jobs: Iterable[Callable[[], object]]) -> None:
             failures.append(str(failure))
     if failures:
         raise LabError("\n".join(failures))
+
+
+def _give_way() -> int:
+    # Where Linux schedules by session, a process's niceness counts only within its own.
+    os.setsid()
+    os.nice(19)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/autogroup").write_text("19")
+    return os.getpid()
+
+
+@contextlib.contextmanager
+def lowly_worker() -> Iterator[Executor]:
+    """One process that, with its children, takes only the time that the lab leaves."""
+    with ProcessPoolExecutor(max_workers=1) as pool:
+        session = pool.submit(_give_way).result()
+        try:
+            yield pool
+        except BaseException:
+            os.killpg(session, signal.SIGKILL)  # Ctrl-C does not reach another session.
+            raise

@@ -5,18 +5,14 @@ Usage: python3 -m xenlab.hub QEMU_COMMAND...
 import asyncio
 import contextlib
 import itertools
-import os
 import signal
 import socket
 import sys
 import time
 from collections.abc import AsyncIterator
-from pathlib import Path
 
 from .paths import HUB_SOCKET
 from .wire import HEADER, TIMESPEC, Kind, frame
-
-NICENESS = -15
 
 
 async def frames(reader: asyncio.StreamReader) -> AsyncIterator[tuple[int, int, int, bytes]]:
@@ -68,17 +64,6 @@ class Hub:
                     del self._sessions[session]
 
 
-def raise_priority() -> None:
-    """The emulated cores spin on each other, so they crawl if the host runs them by turns.
-
-    One compiler on a two-core host is enough to cause that. Only root can prevent it.
-    """
-    with contextlib.suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, 0, NICENESS)
-        # Where Linux schedules by session, this is the one that counts. The session is our own.
-        Path("/proc/self/autogroup").write_text(str(NICENESS))
-
-
 async def main(qemu_command: list[str]) -> None:
     ours, theirs = socket.socketpair()
     with theirs:
@@ -100,5 +85,4 @@ async def main(qemu_command: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    raise_priority()
     asyncio.run(main(sys.argv[1:]))

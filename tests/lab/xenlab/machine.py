@@ -32,6 +32,10 @@ LINUX_OPTIONS = ("console=hvc0 loglevel=5 mitigations=off audit=0 cryptomgr.note
 SYSTEMD_OPTIONS = "lab_init=/lib/systemd/systemd systemd.show_status=error net.ifnames=0"
 
 
+def _core_count() -> int:
+    return 3 if kasan.enabled() else 2  # So that two of its slow guests run at once.
+
+
 def _qemu_command(image: Path) -> list[str]:
     # QEMU runs in RUN and gets relative paths, since its options cannot hold a space or a comma.
     (RUN / "image").symlink_to(image)
@@ -40,15 +44,33 @@ def _qemu_command(image: Path) -> list[str]:
     disks = ["image/disk.img"] + ([packaged.GUEST_DISK.name] if packaged.enabled() else [])
     return [
         "qemu-system-x86_64", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
+        "-name", "lab,debug-threads=on",  # Names each emulated core's thread, for _pin_cores.
         "-accel", "tcg,thread=multi", "-machine", "q35", "-cpu", CPU,
-        "-smp", "3" if kasan.enabled() else "2",  # So that two of its slow guests run at once.
-        "-m", str(MEMORY_MIB), "-kernel", "image/xen", "-append", XEN_OPTIONS,
+        "-smp", str(_core_count()), "-m", str(MEMORY_MIB),
+        "-kernel", "image/xen", "-append", XEN_OPTIONS,
         "-initrd", f"{linux},{layers.initramfs('dom0').relative_to(RUN)}",
         *(word for disk in disks
           for word in ("-drive", f"file={disk},format=raw,if=virtio,readonly=on")),
         "-virtfs", f"local,path={SHARE.relative_to(RUN)},mount_tag=lab,security_model=none",
         "-serial", f"file:{console_log('dom0').relative_to(RUN)}",
     ]
+
+
+def _pin_cores(hub: int) -> bool:
+    """The emulated cores spin on each other, so they crawl if the host runs them by turns.
+
+    One compiler on a two-core host is enough to cause that, unless each has a real core of its own.
+    A larger host is left to its scheduler. False until QEMU has made the threads.
+    """
+    real = sorted(os.sched_getaffinity(0))
+    emulated = [int(thread.name)
+                for qemu in Path(f"/proc/{hub}/task/{hub}/children").read_text().split()
+                for thread in Path(f"/proc/{qemu}/task").iterdir()
+                if (thread / "comm").read_text().endswith("/TCG\n")]
+    if len(emulated) == _core_count() == len(real):
+        for thread, core in zip(emulated, real):
+            os.sched_setaffinity(thread, {core})
+    return len(emulated) == _core_count()
 
 
 def start(image: Path) -> None:
@@ -62,6 +84,8 @@ def start(image: Path) -> None:
             stdin=subprocess.DEVNULL, stdout=messages, stderr=messages)
     dom0 = Dom0()
     try:
+        with contextlib.suppress(LabError, OSError):
+            wait_until(lambda: hub.poll() is not None or _pin_cores(hub.pid), "QEMU", 30)
         with contextlib.suppress(LabError):
             wait_until(lambda: hub.poll() is not None or dom0.is_up(), "dom0", 240)
         if not dom0.is_up():
