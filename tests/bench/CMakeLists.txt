@@ -1,7 +1,10 @@
 pkg_check_modules(BENCH_XEN REQUIRED IMPORTED_TARGET xenvchan)
 add_executable(lab-bench load/main.cpp load/pipe.cpp load/setup.cpp)
 target_link_libraries(lab-bench PRIVATE circuit::circuit PkgConfig::BENCH_XEN)
-install(TARGETS lab-bench DESTINATION /usr/local/bin COMPONENT lab EXCLUDE_FROM_ALL)
+add_executable(lab-crowd
+  crowd/askers.cpp crowd/callers.cpp crowd/load.cpp crowd/main.cpp crowd/servers.cpp
+  crowd/streams.cpp)
+install(TARGETS lab-bench lab-crowd DESTINATION /usr/local/bin COMPONENT lab EXCLUDE_FROM_ALL)
 
 # Built on request only: ninja policy_bench
 find_package(benchmark QUIET)
