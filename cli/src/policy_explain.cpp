@@ -20,6 +20,7 @@ std::string format_facts(const Json& explanation, const Painter& paint) {
         if (!value.empty())
             rows.push_back({{fmt::format("  {}:", title), Style::heading}, {value}});
     };
+    if (explanation.contains("obstacle")) add("fails now", text_at(explanation, "obstacle"));
     add("hook", text_at(explanation, "hook"));
     add("from", text_at(explanation, "from"));
     add("to", text_at(explanation, "to"));

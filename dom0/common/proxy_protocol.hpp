@@ -163,7 +163,9 @@ struct CallMessage {
 // clients, so any circuit with CIRCUIT_SETUP_OUTSIDE may ask in both directions. limits.hpp of the
 // proxy bounds the questions that are open, and the rate of the inbound ones.
 
-enum class FlowVerdict : std::uint32_t { accept, reject, drop };
+// `unreachable` is for a VM that is down, and never in a table. An older proxy reads it as
+// `reject`.
+enum class FlowVerdict : std::uint32_t { accept, reject, drop, unreachable };
 
 inline constexpr std::uint32_t flow_inbound = 1U << 0;  // the peer spoke first: `input` decides
 inline constexpr std::uint32_t flow_again = 1U << 1;    // not new: asked after msg_flows_stale

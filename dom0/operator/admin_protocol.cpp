@@ -190,6 +190,13 @@ std::string list_circuits(const Switchboard& switchboard, Instant now) {
     return text + ']';
 }
 
+Json describe_families(std::uint32_t families) {
+    Json names;
+    if ((families & CIRCUIT_CLAIM_IPV4) != 0) names.push_back("ipv4");
+    if ((families & CIRCUIT_CLAIM_IPV6) != 0) names.push_back("ipv6");
+    return names;
+}
+
 Json describe(const policy::Share& share, const ShareReport& report) {
     Json protocols = Json::array();
     for (const Protocol protocol : share.protocols) protocols.push_back(to_string(protocol));
@@ -206,7 +213,8 @@ Json describe(const policy::Share& share, const ShareReport& report) {
                            {"proto", to_string(holding.protocol)},
                            {"port", holding.port},
                            {"vm_port", share.guest_port(holding.port)},
-                           {"state", holding.serving ? "serving" : "bound"}});
+                           {"state", holding.serving ? "serving" : "bound"},
+                           {"families", describe_families(holding.families)}});
     }
     return {{"file", share.location.file},
             {"line", share.location.line},

@@ -3,6 +3,8 @@
 
 #include <algorithm>
 
+#include "circuit/policy/text.hpp"
+
 namespace circuit::control {
 namespace {
 
@@ -88,6 +90,7 @@ void Directory::restore(std::map<PeerId, Vm> vms, PeerId last_id) {
 void Directory::set_policy(policy::Policy policy) {
     policy_ = std::move(policy);
     pools_ = policy_.pools();
+    expected_ = policy_.vms_by_address();
     network_vms_.clear();
     for (const std::string& name : policy_.network_vms())
         network_vms_[proxy_of_uplink(name)] = name;
@@ -203,6 +206,19 @@ std::optional<PeerId> Directory::holder_of(const Address& address) const {
     return holder->second;
 }
 
+std::string_view Directory::name_at(const Address& address) const {
+    if (const auto holder = holder_of(address)) return vms_.at(*holder).name;
+    const auto expected = expected_.find(address);
+    if (expected == expected_.end() || !is_for_vms(address)) return {};
+    return expected->second;
+}
+
+std::string Directory::why_vacant(const Address& address) const {
+    const std::string_view name = name_at(address);
+    if (name.empty() || named(name)) return "no running VM has the address";
+    return "VM " + policy::quote(name) + " is down";
+}
+
 std::optional<PeerId> Directory::in_domain(std::uint16_t domid) const {
     for (const auto& [id, vm] : vms_) {
         if (vm.domid == domid) return id;
@@ -260,7 +276,7 @@ bool Directory::is_in_pool(const Address& address) const {
                                [&](const policy::Prefix& pool) { return pool.contains(address); });
 }
 
-// A stopped VM's fixed address is left out: datagrams for it go to the proxy, and are refused.
+// A stopped VM's fixed address is left out: datagrams for it go to the proxy, which asks us.
 std::vector<policy::Prefix> Directory::vm_ranges() const {
     auto ranges = pools_;
     for (const auto& [id, vm] : vms_) {

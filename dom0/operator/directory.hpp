@@ -72,6 +72,10 @@ class Directory {
     [[nodiscard]] PeerId last_id() const { return last_id_; }
     [[nodiscard]] std::optional<PeerId> in_domain(std::uint16_t domid) const;
     [[nodiscard]] std::optional<PeerId> holder_of(const Address& address) const;
+    // The VM that has the address, or else would have it by its table in the policy. May be empty.
+    [[nodiscard]] std::string_view name_at(const Address& address) const;
+    // Why calls to an address for VMs reach none.
+    [[nodiscard]] std::string why_vacant(const Address& address) const;
     [[nodiscard]] std::optional<PeerId> named(std::string_view name) const;
     // Those that the VM has, or would probably get if it started.
     [[nodiscard]] std::vector<Address> addresses_for(std::string_view name) const;
@@ -97,7 +101,8 @@ class Directory {
 
     policy::Policy policy_ = policy::Policy::deny_all();
     std::vector<policy::Prefix> pools_;
-    std::vector<Address> unpooled_addresses_;  // that the policy fixes
+    std::vector<Address> unpooled_addresses_;            // that the policy fixes
+    std::unordered_map<Address, std::string> expected_;  // as Policy::vms_by_address()
     Host host_;
     policy::Environment environment_;
     std::map<PeerId, std::string> network_vms_;

@@ -47,15 +47,14 @@ policy::Decision Judge::decide(Occasion occasion, const policy::Flow& flow,
 
 Ruling Judge::outgoing(Occasion occasion, PeerId caller, Protocol protocol, const Address& source,
                        const Endpoint& destination, const std::vector<std::string>& kept_names) {
+    // A VM that is down is judged as if it ran, so a caller that is refused cannot tell which.
     policy::Flow flow{Hook::forward,
                       protocol,
                       {directory_.vms().at(caller).name, source},
-                      {{}, destination.address},
+                      {directory_.name_at(destination.address), destination.address},
                       destination.port};
     auto callee = directory_.holder_of(destination.address);
-    if (callee) {
-        flow.to.vm = directory_.vms().at(*callee).name;
-    } else if (!directory_.is_for_vms(destination.address)) {
+    if (!callee && !directory_.is_for_vms(destination.address)) {
         flow.hook = Hook::output;
         callee = directory_.vms().at(caller).proxy;
     }
@@ -145,6 +144,7 @@ policy::World Judge::world() const {
     world.environment_of = [this](std::string_view vm) {
         return directory_.environment(directory_.proxy_for(vm));
     };
+    world.is_live = true;
     return world;
 }
 

@@ -189,6 +189,15 @@ bool PortBook::serves(PeerId vm, const SharedPort& port) const {
     return guests_.at(vm).claims.at(guest_port(port)).serving;
 }
 
+std::uint32_t PortBook::families(PeerId vm, const SharedPort& port) const {
+    if (std::ranges::count(port.claimants, vm) == 0) return 0;
+    return guests_.at(vm).claims.at(guest_port(port)).families;
+}
+
+bool PortBook::lacks_family_of(const Address& client, PeerId vm, const SharedPort& port) const {
+    return families(vm, port) == (client.is_v4() ? CIRCUIT_CLAIM_IPV6 : CIRCUIT_CLAIM_IPV4);
+}
+
 bool PortBook::may_hold(const HostPort& place) const {
     const auto is_same = [&](const HostPort& other) {
         return other.protocol == place.protocol && other.endpoint.port == place.endpoint.port;

@@ -70,6 +70,11 @@ class PortBook {
     [[nodiscard]] std::span<const PeerId> holders(const SharedPort& port) const;
     // `vm` is one of holders().
     [[nodiscard]] bool serves(PeerId vm, const SharedPort& port) const;
+    // The CIRCUIT_CLAIM_IPV4 and _IPV6 of its sockets there; zero if it has not said.
+    [[nodiscard]] std::uint32_t families(PeerId vm, const SharedPort& port) const;
+    // Whether it has said that its sockets there are all of the other family.
+    [[nodiscard]] bool lacks_family_of(const Address& client, PeerId vm,
+                                       const SharedPort& port) const;
     // Whether the proxy may have a socket with this protocol and port, on any address.
     [[nodiscard]] bool may_hold(const HostPort& place) const;
     // Why the port does not work, if its `error` is set.
@@ -82,6 +87,7 @@ class PortBook {
 
     struct Claim {
         bool serving = false;
+        std::uint32_t families = 0;          // not saved, since the guest repeats its claims
         std::vector<HostPort> ports;         // those that have this VM among their claimants
         std::vector<std::uint64_t> cookies;  // of binds that wait for the proxy
         std::uint64_t sequence = 0;

@@ -143,6 +143,7 @@ Result<> PortBook::on_claim(PeerId vm, const circuit_msg_claim& untrusted_claim)
         claim.serving = untrusted_claim.state == CIRCUIT_CLAIM_SERVING;
         outlet_.remember(SavedClaim{vm, port.first, port.second, claim.state()});
     }
+    claim.families = untrusted_claim.families & (CIRCUIT_CLAIM_IPV4 | CIRCUIT_CLAIM_IPV6);
     claim.inherited = false;
     const bool binds = is_new || cookie != 0;
     const int error = binds ? join_all(Occasion::first, vm, port) : 0;

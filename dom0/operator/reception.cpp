@@ -4,6 +4,9 @@
 
 #include <algorithm>
 
+#include <fmt/core.h>
+
+#include "circuit/policy/text.hpp"
 #include "operator/limits.hpp"
 
 namespace circuit::control {
@@ -20,38 +23,84 @@ bool is_at(const SharedPort& port, Protocol protocol, const Endpoint& local) {
            (port.place.on_every_address() || port.place.endpoint.address == local.address);
 }
 
+const char* family_name(bool v4) { return v4 ? "IPv4" : "IPv6"; }
+
+std::string other_family_only(const Address& client) {
+    return fmt::format("the server listens on {} only, and the client came by {}",
+                       family_name(!client.is_v4()), family_name(client.is_v4()));
+}
+
+std::string no_address_for(const Address& client) {
+    return fmt::format("the VM has no {} address", family_name(client.is_v4()));
+}
+
+Event objection_event(const policy::Objection& objection, Parties flow) {
+    return flow_event(EventKind::reject, std::move(flow), objection.reason, objection.rule);
+}
+
 }  // namespace
 
-// A proxy speaks only for the outside, and must not pass a client off as a VM. Nor as the VM's own
-// loopback, which its servers may trust, unless the share is on dom0's loopback by choice.
-const char* Reception::objection_to(const Address& client, const Address& shared) const {
-    if (client.is_loopback() && (!shared.is_loopback() || ports_.proxy() != proxy_peer)) {
-        return "the VM would take a loopback client for its own; use another address of the host";
+std::optional<policy::Objection> Reception::objection_to(const Address& client,
+                                                         const Address& shared) const {
+    return policy::objection_to(
+        {client, directory_.is_for_vms(client), ports_.proxy() == proxy_peer}, shared);
+}
+
+// The VM that an event is about when none gets the client. Empty if the port has none yet.
+std::string Reception::addressee(const Call& call, const SharedPort& port) const {
+    const auto& vms = directory_.vms();
+    if (!call.tried.empty() && vms.contains(call.tried.back()))
+        return vms.at(call.tried.back()).name;
+    if (!port.claimants.empty()) return vms.at(port.claimants.front()).name;
+    const auto& names = ports_.share_of(port).vm_names;
+    return names.empty() ? "" : names.front();
+}
+
+std::string Reception::why_unserved(const Call& call, const SharedPort& port) const {
+    const Address client = Endpoint::from_abi(call.setup.source).address;
+    const std::string name = addressee(call, port);
+    const auto vm = directory_.named(name);
+    if (!vm && !name.empty() && ports_.share_of(port).mode == policy::ShareMode::fixed) {
+        return fmt::format("VM {} is down", policy::quote(name));
     }
-    if (directory_.is_for_vms(client) || client.is_unspecified() || client.is_multicast() ||
-        client.is_broadcast()) {
-        return "the client's address is not one of the outside";
+    if (vm && !address_toward(directory_.vms().at(*vm).addresses, client, false)) {
+        return no_address_for(client);
     }
-    return nullptr;
+    if (vm && ports_.lacks_family_of(client, *vm, port)) return other_family_only(client);
+    return call.tried.empty() ? "no VM listens on the shared port"
+                              : "no VM that listens took the client";
+}
+
+std::optional<std::string> Reception::family_mismatch(const Circuit& circuit) const {
+    const SharedPort* port = ports_.find(circuit.call->port);
+    const Address client = Endpoint::from_abi(circuit.setup.source).address;
+    if (port == nullptr || !ports_.lacks_family_of(client, circuit.callee, *port))
+        return std::nullopt;
+    return other_family_only(client);
 }
 
 void Reception::place(Call call) {
     const Protocol protocol = protocol_of(call.setup.protocol);
     const Endpoint client = Endpoint::from_abi(call.setup.source);
     const Endpoint local = Endpoint::from_abi(call.setup.destination);
-    const auto turn_away = [&](const char* why) {
+    const auto toward = [&](std::string vm) {
+        return Parties{protocol, {{}, client}, {std::move(vm), local}};
+    };
+    const auto turn_away = [&](std::string vm, std::string why) {
         lines_.count_client(ports_.proxy(), &Counters::refused);
         refuse(call, strangers(),
-               flow_event(EventKind::refuse, {protocol, {{}, client}, {{}, local}}, why));
+               flow_event(EventKind::refuse, toward(std::move(vm)), std::move(why)));
     };
     const SharedPort* port = ports_.find(call.port);
     if (port == nullptr || !is_at(*port, protocol, local) ||
         (!port->reserved && port->claimants.empty())) {
-        return turn_away("the port is not shared");
+        return turn_away({}, "the port is not shared");
     }
     if (protocol == Protocol::udp) return place_datagrams(call, *port);
-    if (const char* why = objection_to(client.address, port->place.endpoint.address)) {
-        return turn_away(why);
+    if (const auto objection = objection_to(client.address, port->place.endpoint.address)) {
+        lines_.count_client(ports_.proxy(), &Counters::rejected);
+        return refuse(call, strangers(),
+                      objection_event(*objection, toward(addressee(call, *port))));
     }
 
     if (!call.tried.empty() && directory_.vms().contains(call.tried.back())) {
@@ -61,10 +110,7 @@ void Reception::place(Call call) {
     auto candidates = listeners(call, *port);
     const bool listening = !candidates.empty();
     if (!listening && share.start_on_demand) candidates = sleepers(call, *port);
-    if (candidates.empty()) {
-        return turn_away(call.tried.empty() ? "no VM with an address of this family listens"
-                                            : "no VM that listens took the client");
-    }
+    if (candidates.empty()) return turn_away(addressee(call, *port), why_unserved(call, *port));
 
     const Candidate vm = choose(std::move(candidates), call, *port);
     const Endpoint destination{vm.address, share.guest_port(local.port)};
@@ -94,8 +140,9 @@ void Reception::place_datagrams(const Call& call, const SharedPort& port) {
     if (!own) {
         return refuse(
             call, strangers(),
-            flow_event(EventKind::refuse, {Protocol::udp, {{}, client}, {{}, port.place.endpoint}},
-                       "no VM with an address of this family has the port"));
+            flow_event(EventKind::refuse,
+                       {Protocol::udp, {{}, client}, {addressee(call, port), port.place.endpoint}},
+                       why_unserved(call, port)));
     }
     Call anonymous = call;
     anonymous.setup.source = Endpoint{own->is_v4() ? Address::from_v4({}) : Address(), 0}.to_abi();
@@ -109,7 +156,7 @@ Verdict Reception::judge_datagram(Occasion occasion, PeerId vm, const FlowMessag
     const Endpoint client = Endpoint::from_abi(untrusted_query.peer);
     const Endpoint local = Endpoint::from_abi(untrusted_query.local);
     Parties flow{Protocol::udp, {{}, client}, {holder.name, local}};
-    const auto turn_away = [&](const char* why) {
+    const auto turn_away = [&](const std::string& why) {
         if (occasion == Occasion::first) lines_.count_client(ports_.proxy(), &Counters::refused);
         events_.add({vm, true}, flow_event(EventKind::refuse, flow, why));
         return Verdict::drop;
@@ -119,11 +166,13 @@ Verdict Reception::judge_datagram(Occasion occasion, PeerId vm, const FlowMessag
         port->claimants.front() != vm) {
         return turn_away("the VM does not have the port");
     }
-    if (const char* why = objection_to(client.address, port->place.endpoint.address)) {
-        return turn_away(why);
+    if (const auto objection = objection_to(client.address, port->place.endpoint.address)) {
+        if (occasion == Occasion::first) lines_.count_client(ports_.proxy(), &Counters::rejected);
+        events_.add({vm, true}, objection_event(*objection, flow));
+        return Verdict::drop;
     }
     const auto own = address_toward(holder.addresses, client.address, false);
-    if (!own) return turn_away("the VM has no address of the client's family");
+    if (!own) return turn_away(no_address_for(client.address));
 
     flow.to.endpoint = Endpoint{*own, ports_.share_of(*port).guest_port(local.port)};
     const auto decision =
@@ -131,6 +180,13 @@ Verdict Reception::judge_datagram(Occasion occasion, PeerId vm, const FlowMessag
     if (occasion == Occasion::first) {
         lines_.count_client(ports_.proxy(), counter_for(decision.verdict));
         if (is_noteworthy(decision)) events_.add({vm, true}, verdict_event(decision, flow));
+        // The verdict stands, since the proxy keeps it and the server may yet open that family.
+        if (decision.verdict == Verdict::accept &&
+            ports_.lacks_family_of(client.address, vm, *port)) {
+            lines_.count_client(ports_.proxy(), &Counters::refused);
+            events_.add({vm, true},
+                        flow_event(EventKind::refuse, flow, other_family_only(client.address)));
+        }
     } else if (decision.verdict != Verdict::accept) {
         events_.add({vm, true}, flow_event(EventKind::reset, flow, change, decision.rule));
     }
@@ -153,7 +209,7 @@ std::optional<policy::Decision> Reception::judge_again(const Circuit& circuit) {
         }
         const Endpoint shared{addresses.empty() ? Address() : local.address, local.port};
         if (!policy.share_admits(share, vm.name) || share.guest_port(local.port) != own.port ||
-            objection_to(client, shared.address) != nullptr) {
+            objection_to(client, shared.address)) {
             break;
         }
         auto binding = judge_.binding(Occasion::again, circuit.callee, Protocol::tcp, shared);
@@ -210,9 +266,11 @@ Reception::Candidate Reception::choose(std::vector<Candidate> candidates, const 
         const auto shunned = shunned_until_.find(vm.id.value_or(proxy_peer));
         const bool holds = vm.id && std::count(holders.begin(), holders.end(), *vm.id) != 0;
         return std::array{decision.verdict == Verdict::accept,
+                          !vm.id || !ports_.lacks_family_of(client, *vm.id, port),
                           !vm.id || lines_.has_room_for_client(*vm.id),
                           shunned == shunned_until_.end() || shunned->second <= outlet_.now(),
-                          !holds && starts_.contains(vm.name), !vm.id};
+                          !holds && starts_.contains(vm.name),
+                          !vm.id};
     };
     Candidate* best = &candidates.front();
     auto best_rank = rank(*best);

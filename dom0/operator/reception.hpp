@@ -43,6 +43,8 @@ class Reception {
                                                  const char* change);
     // The decision on an open connection of a client; nothing if no share leads there any longer.
     [[nodiscard]] std::optional<policy::Decision> judge_again(const Circuit& circuit);
+    // For a client that its VM has refused: the reason, if that is the client's address family.
+    [[nodiscard]] std::optional<std::string> family_mismatch(const Circuit& circuit) const;
 
     void abandon(std::uint64_t untrusted_cookie);
     void proxy_lost() { held_.clear(); }
@@ -73,8 +75,10 @@ class Reception {
 
     [[nodiscard]] Cause strangers() const { return {ports_.proxy(), true}; }
     void place_datagrams(const Call& call, const SharedPort& port);
-    // Null if a client may come from there to a share on the address `shared`.
-    [[nodiscard]] const char* objection_to(const Address& client, const Address& shared) const;
+    [[nodiscard]] std::optional<policy::Objection> objection_to(const Address& client,
+                                                                const Address& shared) const;
+    [[nodiscard]] std::string addressee(const Call& call, const SharedPort& port) const;
+    [[nodiscard]] std::string why_unserved(const Call& call, const SharedPort& port) const;
     [[nodiscard]] std::vector<Candidate> listeners(const Call& call, const SharedPort& port) const;
     [[nodiscard]] std::vector<Candidate> sleepers(const Call& call, const SharedPort& port);
     [[nodiscard]] Candidate choose(std::vector<Candidate> candidates, const Call& call,

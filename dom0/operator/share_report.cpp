@@ -35,7 +35,7 @@ std::vector<ShareReport> report_shares(const Switchboard& switchboard) {
             for (const PeerId id : book.holders(port)) {
                 report.holders.insert({place.endpoint.port, place.protocol,
                                        switchboard.directory().vms().at(id).name,
-                                       book.serves(id, port)});
+                                       book.serves(id, port), book.families(id, port)});
             }
         }
     }

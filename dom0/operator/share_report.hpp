@@ -16,6 +16,7 @@ struct Holding {
     Protocol protocol = Protocol::tcp;
     std::string vm;
     bool serving = false;
+    std::uint32_t families = 0;  // as in PortBook
 
     friend bool operator<(const Holding& a, const Holding& b) {
         return std::tie(a.port, a.protocol, a.vm) < std::tie(b.port, b.protocol, b.vm);

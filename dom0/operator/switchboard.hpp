@@ -143,8 +143,8 @@ class Switchboard final : private Reception::Lines {
         count(proxy, counter);
     }
     void on_flow_query(PeerId from, const FlowMessage& untrusted_query);
-    [[nodiscard]] policy::Verdict judge_peer(Occasion occasion, const Circuit& circuit,
-                                             const Endpoint& peer);
+    [[nodiscard]] FlowVerdict judge_peer(Occasion occasion, const Circuit& circuit,
+                                         const Endpoint& peer);
     [[nodiscard]] Result<> on_dns_answer(PeerId from, const Message& untrusted_message);
     [[nodiscard]] Address source_toward(const Circuit& circuit, const Address& peer) const;
     void send_facts(Link& link);

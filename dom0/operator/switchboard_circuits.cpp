@@ -47,9 +47,14 @@ void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_sta
     } else if (is_refusal(untrusted_status.error) &&
                !std::exchange(circuit->failure_counted, true)) {
         count(caller, &Counters::refused);
-        report(*circuit, EventKind::refuse,
-               untrusted_status.error == ECONNREFUSED ? "nobody listens at the destination"
-                                                      : "the destination is unreachable");
+        std::string why = "the destination is unreachable";
+        if (untrusted_status.error == ECONNREFUSED) {
+            const auto mismatch = circuit->call
+                                      ? uplinks_.at(caller).reception.family_mismatch(*circuit)
+                                      : std::nullopt;
+            why = mismatch.value_or("nobody listens at the destination");
+        }
+        report(*circuit, EventKind::refuse, std::move(why));
     }
     ++progress_;
     close_end(*circuit, from);

@@ -96,38 +96,50 @@ void Switchboard::put_through(const Call& call, PeerId vm, const Endpoint& desti
 void Switchboard::on_flow_query(PeerId from, const FlowMessage& untrusted_query) {
     const Occasion occasion =
         (untrusted_query.flags & flow_again) != 0 ? Occasion::again : Occasion::first;
-    Verdict verdict = Verdict::reject;
+    FlowVerdict verdict = FlowVerdict::reject;
     const Circuit* circuit = circuit_of(from, untrusted_query.id);
     if (circuit != nullptr && circuit->serves_many_peers() && !circuit->killed) {
         verdict = (untrusted_query.flags & flow_inbound) != 0
-                      ? uplinks_.at(from).reception.judge_datagram(occasion, circuit->owner(),
-                                                                   untrusted_query, latest_change_)
+                      ? flow_verdict(uplinks_.at(from).reception.judge_datagram(
+                            occasion, circuit->owner(), untrusted_query, latest_change_))
                       : judge_peer(occasion, *circuit, Endpoint::from_abi(untrusted_query.peer));
     }
     FlowMessage answer = untrusted_query;
     answer.header.type = msg_flow_verdict;
-    answer.verdict = flow_verdict(verdict);
+    answer.verdict = verdict;
     send(from, answer);
 }
 
 // For a peer that the VM sends to first.
-Verdict Switchboard::judge_peer(Occasion occasion, const Circuit& circuit, const Endpoint& peer) {
+FlowVerdict Switchboard::judge_peer(Occasion occasion, const Circuit& circuit,
+                                    const Endpoint& peer) {
     const PeerId vm = circuit.owner();
     const Endpoint source{source_toward(circuit, peer.address), circuit.owner_endpoint().port};
     // What is meant for a VM never leaves the host.
-    const policy::Decision decision =
-        directory_.is_for_vms(peer.address)
-            ? policy::Decision{Verdict::reject, "builtin:vm-range"}
-            : judge_.outgoing(occasion, vm, Protocol::udp, source.address, peer).decision;
+    const auto holder = directory_.holder_of(peer.address);
+    const Ruling ruling = holder
+                              ? Ruling{{Verdict::reject, "builtin:vm-range"}, holder}
+                              : judge_.outgoing(occasion, vm, Protocol::udp, source.address, peer);
+    const policy::Decision& decision = ruling.decision;
 
-    const auto flow = [&] { return Parties{Protocol::udp, {name_of(vm), source}, {{}, peer}}; };
+    const auto flow = [&] {
+        return Parties{Protocol::udp,
+                       {name_of(vm), source},
+                       {std::string(directory_.name_at(peer.address)), peer}};
+    };
     if (occasion == Occasion::first) {
         count(vm, counter_for(decision.verdict));
         if (is_noteworthy(decision)) events_.add({vm}, verdict_event(decision, flow()));
     } else if (decision.verdict != Verdict::accept) {
         events_.add({vm}, flow_event(EventKind::reset, flow(), latest_change_, decision.rule));
     }
-    return decision.verdict;
+    if (ruling.callee || decision.verdict != Verdict::accept) return flow_verdict(decision.verdict);
+    if (occasion == Occasion::first) {
+        count(vm, &Counters::refused);
+        events_.add({vm},
+                    flow_event(EventKind::refuse, flow(), directory_.why_vacant(peer.address)));
+    }
+    return FlowVerdict::unreachable;
 }
 
 // A dual-stack socket has one circuit for both families.

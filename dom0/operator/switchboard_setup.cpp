@@ -58,17 +58,22 @@ Result<> Switchboard::on_connect(PeerId from, const Message& untrusted_message) 
     Ruling ruling = rule_on(Occasion::first, from, *setup);
     const Verdict verdict = ruling.decision.verdict;
     const PeerId callee = ruling.callee.value_or(proxy_peer);
-    if (is_noteworthy(ruling.decision)) {
-        events_.add({from}, verdict_event(ruling.decision, parties(from, callee, *setup)));
-    }
+    const Address destination = Endpoint::from_abi(setup->destination).address;
+    const auto flow = [&] {
+        Parties ends = parties(from, callee, *setup);
+        if (!ruling.callee) ends.to.vm = directory_.name_at(destination);
+        return ends;
+    };
+    if (is_noteworthy(ruling.decision)) events_.add({from}, verdict_event(ruling.decision, flow()));
     if (verdict != Verdict::accept) {
         count(from, counter_for(verdict));
         if (verdict == Verdict::reject) reject(from, *setup, ECONNREFUSED);
     } else if (const auto error = obstacle(from, ruling.callee, *setup)) {
         count(from, &Counters::accepted);
         count(from, &Counters::refused);
-        events_.add({from},
-                    flow_event(EventKind::refuse, parties(from, callee, *setup), error->what));
+        const bool vacant = !ruling.callee && error->code == EHOSTUNREACH;
+        events_.add({from}, flow_event(EventKind::refuse, flow(),
+                                       vacant ? directory_.why_vacant(destination) : error->what));
         reject(from, *setup, error->code);
     } else if (const char* limit = exceeded_limit(from, callee); limit != nullptr) {
         turn_away(from, callee, *setup, limit);

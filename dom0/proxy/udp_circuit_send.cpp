@@ -74,7 +74,10 @@ Result<> UdpCircuit::release_departures() {
 Result<bool> UdpCircuit::carry_out(const UdpFlows::Flow& flow, Frame& frame) {
     UdpPort* port = port_for(flow.path, flow.peer);
     if (flow.verdict == FlowVerdict::drop || port == nullptr) return true;
-    if (!flow.is_accepted()) return bounce(frame, ECONNREFUSED).map([] { return true; });
+    if (!flow.is_accepted()) {
+        const int error = flow.verdict == FlowVerdict::unreachable ? EHOSTUNREACH : ECONNREFUSED;
+        return bounce(frame, error).map([] { return true; });
+    }
 
     if (frame.header.tos == 0) frame.header.tos = options_.tos;
     if (frame.header.ttl == 0) frame.header.ttl = options_.ttl;

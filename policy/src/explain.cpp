@@ -74,6 +74,11 @@ std::string_view advice_on(std::string_view label) {
     if (label == "builtin:link-local") {
         return R"(A link-local address is closed unless a rule that accepts names it in "to".)";
     }
+    if (label == "builtin:loopback") {
+        return "The VM would take a loopback client for one of its own programs, so the call is "
+               "reset. Call another address of the host, or give a share in dom0 a loopback "
+               "address.";
+    }
     if (label == "builtin:multicast") return "Multicast and broadcast are always rejected.";
     if (label == "builtin:vm-range") return "The address is kept for VMs, and no VM has it.";
     if (label == "builtin:uplink")
@@ -122,8 +127,12 @@ class Explainer {
             note(
                 "No [[share]] has this port and protocol for it. The port to ask about is the "
                 "host's.");
+        } else if (objection_) {
+            result_.decision = {Verdict::reject, objection_->rule};
+            note(advice_on(objection_->rule));
         } else {
             decide();
+            if (result_.decision.verdict == Verdict::accept) result_.obstacle = obstacle(share);
         }
         result_.from = describe(from_);
         result_.to = describe(to_);
@@ -139,6 +148,14 @@ class Explainer {
 
     [[nodiscard]] bool is_known(const std::string& vm) const {
         return world_.running_vms.contains(vm) || contains(declared_, vm);
+    }
+
+    [[nodiscard]] bool is_down(const std::string& vm) const {
+        return world_.is_live && !world_.running_vms.contains(vm);
+    }
+
+    [[nodiscard]] bool is_for_vms(const Address& address) const {
+        return policy_.is_vm_address(address) && !contains(environment_.host_addresses, address);
     }
 
     [[nodiscard]] std::vector<Address> addresses_of(const std::string& vm) const {
@@ -188,7 +205,12 @@ class Explainer {
                                  quote(*close)));
             }
         }
-        if (!world_.running_vms.empty() && !world_.running_vms.contains(vm)) {
+        if (is_down(vm) && !is_known(vm)) {
+            note(
+                fmt::format("VM {} is down and has no [vm] table, so no address is known as its "
+                            "own. Until it starts, only a rule that names no VM or tag can match.",
+                            quote(vm)));
+        } else if (is_down(vm)) {
             note(fmt::format("VM {} is not running.", quote(vm)));
         }
         Party party;
@@ -200,9 +222,7 @@ class Explainer {
     [[nodiscard]] Party address_party(const Address& address) const {
         Party party;
         party.addresses = {address};
-        for (const auto& vm : declared_) {
-            if (contains(addresses_of(vm), address)) party.vm = vm;
-        }
+        if (is_for_vms(address)) party.vm = policy_.vms_by_address()[address];
         for (const auto& [vm, addresses] : world_.running_vms) {
             if (contains(addresses, address)) party.vm = vm;
         }
@@ -216,7 +236,10 @@ class Explainer {
                                R"(written as "vm:NAME")",
                                quote(question_.from));
         }
-        Hook hook = to_.vm.empty() ? Hook::output : Hook::forward;
+        const bool is_vacant = !to_.is_host && !to_.addresses.empty() &&
+                               is_for_vms(to_.addresses.front()) &&
+                               question_.hook.value_or(Hook::forward) == Hook::forward;
+        Hook hook = to_.vm.empty() && !is_vacant ? Hook::output : Hook::forward;
         if (from_.vm.empty()) hook = Hook::input;
         if (hook == Hook::output && question_.hook == Hook::bind) hook = Hook::bind;
         result_.hook = hook;
@@ -239,8 +262,19 @@ class Explainer {
         return nullptr;
     }
 
+    // Unless the question names one of the share's addresses, a loopback one is the best for it.
+    [[nodiscard]] static Address shared_address(const Share& share, const Party& called) {
+        if (share.addresses.empty()) return {};
+        if (called.vm.empty() && !called.is_host && !called.addresses.empty()) {
+            return called.addresses.front();
+        }
+        const auto loopback = std::ranges::find_if(share.addresses, &Address::is_loopback);
+        return loopback == share.addresses.end() ? share.addresses.front() : *loopback;
+    }
+
     // Makes the destination what the share makes of it. Returns what stands in the way.
     std::string follow(const Share& share) {
+        const Party called = to_;
         if (result_.hook == Hook::bind) {
             to_.addresses = share.addresses.empty() ? std::vector{Address()} : share.addresses;
         } else if (to_.vm.empty()) {
@@ -255,6 +289,12 @@ class Explainer {
                     share.location.to_string());
             }
             to_ = vm_party(vms.front());
+        }
+        if (result_.hook == Hook::input) {
+            const Address& client = from_.addresses.front();
+            const bool by_dom0 = policy_.settings_for(to_.vm).uplink == local_uplink;
+            objection_ =
+                objection_to({client, is_for_vms(client), by_dom0}, shared_address(share, called));
         }
         note(fmt::format("The {} share at {} leads to port {} of the VM.", to_string(share.mode),
                          share.location.to_string(), share.guest_port(question_.port)));
@@ -283,6 +323,24 @@ class Explainer {
             !to_.is_host && decision.verdict != Verdict::accept && !trace.steps.empty()) {
             note("A DNS name in a rule matches only an address that the VM was told for it.");
         }
+    }
+
+    // What the VMs and their addresses put in the way of a flow that the policy accepts.
+    [[nodiscard]] std::string obstacle(const Share* share) const {
+        if (result_.hook == Hook::input) {
+            if (is_down(to_.vm) && !share->start_on_demand && share->mode == ShareMode::fixed) {
+                return fmt::format("VM {} is down", quote(to_.vm));
+            }
+            const bool v4 = from_.address.is_v4();
+            if (to_.addresses.empty() || to_.has_family(v4)) return {};
+            return fmt::format("VM {} has no IPv{} address", quote(to_.vm), v4 ? 4 : 6);
+        }
+        if (result_.hook != Hook::forward || !world_.is_live) return {};
+        if (!to_.vm.empty() && is_down(to_.vm)) {
+            return fmt::format("VM {} is down", quote(to_.vm));
+        }
+        const bool is_held = !to_.vm.empty() && contains(addresses_of(to_.vm), to_.address);
+        return is_held ? "" : "no running VM has the address";
     }
 
     void list_steps(const Trace& trace) {
@@ -337,6 +395,7 @@ class Explainer {
     Party from_;
     Party to_;
     std::vector<std::string> names_;
+    std::optional<Objection> objection_;
     Explanation result_;
 };
 

@@ -112,6 +112,16 @@ std::vector<Prefix> Policy::pools() const {
 
 bool Policy::is_vm_address(const Address& address) const { return model_->is_vm_address(address); }
 
+std::unordered_map<Address, std::string> Policy::vms_by_address() const {
+    std::unordered_map<Address, std::string> vms;
+    for (const std::string_view vm : model_->vm_names()) {
+        for (const Address& address : assign_addresses(vm, {}).value_or(std::vector<Address>())) {
+            vms.emplace(address, vm);
+        }
+    }
+    return vms;
+}
+
 std::optional<Time> Policy::next_expiry(Time after) const {
     const auto next = std::upper_bound(model_->expiries.begin(), model_->expiries.end(), after);
     return next == model_->expiries.end() ? std::nullopt : std::optional(*next);

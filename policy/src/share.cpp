@@ -47,4 +47,21 @@ std::vector<PortRange> Share::guest_ports() const {
     return ranges;
 }
 
+// A proxy speaks only for the outside, and must not pass a client off as a VM. Nor as the VM's own
+// loopback, which its servers may trust, unless the share is on dom0's loopback by choice.
+std::optional<Objection> objection_to(const Client& client, const Address& shared) {
+    const Address& address = client.address;
+    if (address.is_loopback() && !(shared.is_loopback() && client.by_dom0)) {
+        return Objection{"builtin:loopback",
+                         "the VM would take a loopback client for its own; use another address of "
+                         "the host"};
+    }
+    if (client.has_vm_address || address.is_unspecified() || address.is_multicast() ||
+        address.is_broadcast()) {
+        return Objection{client.has_vm_address ? "builtin:vm-range" : "builtin:multicast",
+                         "the client's address is not one of the outside"};
+    }
+    return std::nullopt;
+}
+
 }  // namespace circuit::policy

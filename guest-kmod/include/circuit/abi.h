@@ -268,6 +268,10 @@ enum circuit_claim_state {
 	CIRCUIT_CLAIM_SERVING = 2,
 };
 
+/* By which families the sockets in that state can be reached. An older guest names neither. */
+#define CIRCUIT_CLAIM_IPV4 (1U << 0)
+#define CIRCUIT_CLAIM_IPV6 (1U << 1)
+
 /* How the guest now uses a shared port, over all its sockets and both families. */
 struct circuit_msg_claim {
 	struct circuit_header header;
@@ -275,7 +279,10 @@ struct circuit_msg_claim {
 	__u16 port;
 	__u8 protocol;
 	__u8 state;
-	__u32 error; /* In CLAIMED. */
+	union {
+		__u32 families; /* In CLAIM. */
+		__u32 error; /* In CLAIMED. */
+	};
 };
 
 #define CIRCUIT_OPTION_KEEPALIVE (1U << 0)

@@ -115,6 +115,13 @@ class SharingTest : public SwitchboardTest {
         say(vm, claim_of(port, state, protocol));
         play_proxy();
     }
+    void listen_by(std::uint32_t families, PeerId vm, std::uint16_t port,
+                   int protocol = IPPROTO_TCP) {
+        auto message = claim_of(port, CIRCUIT_CLAIM_SERVING, protocol);
+        message.families = families;
+        say(vm, message);
+        play_proxy();
+    }
     // Returns what the guest's bind would.
     std::uint32_t bind(PeerId vm, std::uint16_t port, int protocol = IPPROTO_TCP) {
         say(vm, claim_of(port, CIRCUIT_CLAIM_SERVING, protocol, 5));
@@ -150,6 +157,11 @@ class SharingTest : public SwitchboardTest {
     PeerId served(const char* client = "192.0.2.2", const std::vector<PeerId>& tried = {}) {
         knock(client, 80, tried);
         return outcome();
+    }
+    [[nodiscard]] policy::Explanation explain(const char* client, const char* to) const {
+        return policy::explain(board.directory().policy(), {client, to, Protocol::tcp, 80},
+                               board.judge().world())
+            .value();
     }
 
     struct Table {
@@ -227,6 +239,60 @@ TEST_F(SharingTest, AClientCannotPassForAVm) {
     }
     EXPECT_EQ(served("127.0.0.1"), nobody);
     EXPECT_THAT(last_event().message, HasSubstr("loopback"));
+}
+
+TEST_F(SharingTest, ExplainAndTheEventAgreeOnAClientThatNoRuleCanLetIn) {
+    share(fixed);
+    claim(a, 8080);
+    for (const auto& [client, rule] : {std::pair{"127.0.0.1", "builtin:loopback"},
+                                       {"::1", "builtin:loopback"},
+                                       {"198.51.100.99", "builtin:vm-range"}}) {
+        EXPECT_EQ(served(client), nobody);
+        EXPECT_EQ(last_event().kind, EventKind::reject);
+        EXPECT_EQ(last_event().vm, "a");
+        EXPECT_EQ(last_event().rule, rule);
+        for (const char* to : {"127.0.0.1", "host", "a"}) {
+            EXPECT_EQ(explain(client, to).decision.rule, rule) << to;
+        }
+    }
+    share(fixed + std::string("address = ['192.0.2.1', '127.0.0.1']"));
+    EXPECT_EQ(explain("127.0.0.1", "127.0.0.1").decision.verdict, policy::Verdict::accept);
+    EXPECT_EQ(explain("127.0.0.1", "192.0.2.1").decision.rule, "builtin:loopback");
+}
+
+TEST_F(SharingTest, ExplainAndTheEventAgreeThatTheVmOfAShareIsDown) {
+    share(fixed);
+    board.remove_vm(a);
+    EXPECT_EQ(served(), nobody);
+    EXPECT_EQ(last_event().message, R"(VM "a" is down)");
+    EXPECT_EQ(explain("192.0.2.2", "host").obstacle, last_event().message);
+}
+
+TEST_F(SharingTest, ARefusalForTheClientsFamilyNamesIt) {
+    share(fixed);
+    const auto refusal = [&](std::uint32_t families) {
+        listen_by(families, a, 8080);
+        EXPECT_EQ(served(), a);
+        say(a, make_status(CIRCUIT_MSG_CLOSED, introduction.id, ECONNREFUSED));
+        return last_event().message;
+    };
+    EXPECT_THAT(refusal(0), HasSubstr("nobody listens"));
+    EXPECT_THAT(refusal(CIRCUIT_CLAIM_IPV4 | CIRCUIT_CLAIM_IPV6), HasSubstr("nobody listens"));
+    EXPECT_EQ(refusal(CIRCUIT_CLAIM_IPV6),
+              "the server listens on IPv6 only, and the client came by IPv4");
+    EXPECT_EQ(report_shares(board).at(0).holders.begin()->families, CIRCUIT_CLAIM_IPV6);
+
+    EXPECT_EQ(served("2001:db8::2"), nobody);
+    EXPECT_EQ(last_event().vm, "a");
+    EXPECT_EQ(last_event().message, "the VM has no IPv6 address");
+    EXPECT_EQ(explain("2001:db8::2", "host").obstacle, R"(VM "a" has no IPv6 address)");
+}
+
+TEST_F(SharingTest, BalancedClientsGoToVmsThatListenOnTheirFamily) {
+    share(balanced);
+    listen_by(CIRCUIT_CLAIM_IPV6, a, 8080);
+    listen_by(CIRCUIT_CLAIM_IPV4, b, 8080);
+    EXPECT_THAT((std::array{served(), served()}), ElementsAre(b, b));
 }
 
 TEST_F(SharingTest, ADynamicPortIsTheFirstVmsUntilItClosesOrDies) {

@@ -56,6 +56,89 @@ TEST_F(SwitchboardTest, SetUpsWaitForTheirLinkWhoseDomainsTheOperatorNames) {
     EXPECT_EQ(take<circuit_msg_setup>(a, CIRCUIT_MSG_INTRODUCE).cookie, 77U);
 }
 
+constexpr const char* three_tiers = R"(
+[vm.db]
+address = ["198.51.100.20", "203.0.113.20"]
+tags = "db"
+[vm.cache]
+tags = "db"
+[[chain.forward.rule]]
+name = "app"
+from = "vm:a"
+to = "tag:db"
+verdict = "accept"
+[[chain.forward.rule]]
+from = "vm:c"
+to = "tag:db"
+verdict = "drop"
+[[chain.forward.rule]]
+to = "tag:db"
+verdict = "reject"
+)";
+
+TEST_F(SwitchboardTest, AVmThatIsDownIsJudgedByItsNameAndTags) {
+    load(three_tiers + std::string("[[chain.forward.rule]]\nverdict = 'reject'"));
+    sent.clear();
+    for (const std::string vm : {"db", "cache"}) {
+        for (const Address& address : board.directory().addresses_for(vm)) {
+            EXPECT_EQ(rejection(a, call(a, {address, 5432})), EHOSTUNREACH);
+            EXPECT_EQ(last_event().kind, EventKind::refuse);
+            EXPECT_EQ(last_event().flow.value_or(Parties()).to.vm, vm);
+            EXPECT_EQ(last_event().message, "VM \"" + vm + "\" is down");
+            for (const std::string& to : {vm, address.to_string()}) {
+                const auto why =
+                    policy::explain(board.directory().policy(), {"a", to, Protocol::tcp, 5432},
+                                    board.judge().world())
+                        .value();
+                EXPECT_EQ(why.decision.rule, "app");
+                EXPECT_EQ(why.obstacle, last_event().message);
+            }
+        }
+    }
+}
+
+TEST_F(SwitchboardTest, ARefusedCallerCannotTellWhetherAVmIsDown) {
+    load(three_tiers);
+    const auto expect_refusals = [&] {
+        sent.clear();
+        EXPECT_EQ(rejection(b, call(b, at("198.51.100.20", 5432))), ECONNREFUSED);
+        say(c, call(c, at("198.51.100.20", 5432)));
+        EXPECT_TRUE(sent[c].empty());
+    };
+    expect_refusals();
+    greet(board.add_vm(4, "db"));
+    expect_refusals();
+}
+
+TEST_F(SwitchboardTest, DatagramsForAVmThatIsDownFareAsItsCallsDo) {
+    load(three_tiers);
+    sent.clear();
+    const auto verdict = [&](PeerId from) {
+        auto setup = call(from, outside);
+        setup.protocol = IPPROTO_UDP;
+        setup.flags = CIRCUIT_SETUP_OUTSIDE;
+        auto query = make_message<FlowMessage>(msg_flow_query);
+        query.id = open(from, proxy_peer, setup).id;
+        query.peer = at("203.0.113.20", 53).to_abi();
+        say(proxy_peer, query);
+        return take<FlowMessage>(proxy_peer, msg_flow_verdict).verdict;
+    };
+    EXPECT_EQ(verdict(a), FlowVerdict::unreachable);
+    EXPECT_EQ(last_event().message, R"(VM "db" is down)");
+    EXPECT_EQ(verdict(b), FlowVerdict::reject);
+    EXPECT_EQ(verdict(c), FlowVerdict::drop);
+}
+
+TEST_F(SwitchboardTest, ExplainAgreesOnAnAddressThatIsNoVms) {
+    const auto why =
+        policy::explain(board.directory().policy(), {"a", "198.51.100.99", Protocol::tcp, 80},
+                        board.judge().world())
+            .value();
+    EXPECT_EQ(rejection(a, call(a, at("198.51.100.99", 80))), EHOSTUNREACH);
+    EXPECT_EQ(why.decision.rule, "forward#policy");
+    EXPECT_EQ(why.obstacle, last_event().message);
+}
+
 TEST_F(SwitchboardTest, EachRefusalHasItsErrno) {
     EXPECT_EQ(rejection(a, call(a, at("198.51.100.12", 23))), ECONNREFUSED);
     EXPECT_EQ(rejection(a, call(a, at("198.51.100.99", 23))), ECONNREFUSED);
@@ -217,7 +300,7 @@ TEST_F(SwitchboardTest, EachOutsideUdpPeerGetsItsOwnVerdict) {
     EXPECT_EQ(verdict(at("192.0.2.2", 25)), FlowVerdict::drop);
     EXPECT_EQ(verdict(at("192.0.2.1", 53)), FlowVerdict::reject);
     EXPECT_EQ(verdict(b_web), FlowVerdict::reject);
-    EXPECT_EQ(verdict(at("198.51.100.99", 53)), FlowVerdict::reject);
+    EXPECT_EQ(verdict(at("198.51.100.99", 53)), FlowVerdict::unreachable);
 }
 
 TEST_F(SwitchboardTest, UsageOfAProxiedCircuitIsTheProxysWord) {

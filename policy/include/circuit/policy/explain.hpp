@@ -31,6 +31,7 @@ struct World {
     std::function<std::vector<std::string>(std::string_view vm, const Address&)> names_told = {};
     // Takes the place of `environment` for a flow from a VM, whose uplink may be another machine.
     std::function<Environment(std::string_view vm)> environment_of = {};
+    bool is_live = false;  // so a VM that is not among `running_vms` is down
 };
 
 struct ExplainedStep {
@@ -46,6 +47,7 @@ struct ExplainedStep {
 struct Explanation {
     Decision decision;
     std::string location;  // of the rule that decided, if one did
+    std::string obstacle;  // why the flow would fail now, although it is accepted
     Hook hook = Hook::output;
     std::string from;  // with the address and the tags that were used
     std::string to;
@@ -79,6 +81,7 @@ template <typename Json>
     return {{"verdict", std::string(to_string(decision.verdict))},
             {"rule", decision.rule},
             {"location", or_null(explanation.location)},
+            {"obstacle", or_null(explanation.obstacle)},
             {"hook", std::string(to_string(explanation.hook))},
             {"from", explanation.from},
             {"to", explanation.to},

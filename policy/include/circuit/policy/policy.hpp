@@ -8,6 +8,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <unordered_map>
 #include <unordered_set>
 #include <vector>
 
@@ -92,8 +93,11 @@ class Policy {
     // Whether `address` is in a pool or fixed for a VM, running or not.
     [[nodiscard]] bool is_vm_address(const Address& address) const;
 
-    // Use Hook::forward if a running VM holds the destination address, else Hook::output. Output
-    // to an address in the VM ranges is rejected, so traffic for a stopped VM never leaves.
+    // The VMs that have a table of their own, by the addresses that they get if none is taken.
+    [[nodiscard]] std::unordered_map<Address, std::string> vms_by_address() const;
+
+    // Use Hook::forward if the destination address is one for VMs, else Hook::output. Output to
+    // such an address is rejected, so traffic for a stopped VM never leaves.
     [[nodiscard]] Decision decide(const Flow& flow, const Environment& environment,
                                   const Moment& moment = {}) const;
 

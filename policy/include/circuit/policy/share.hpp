@@ -47,4 +47,19 @@ struct Share {
     [[nodiscard]] std::vector<PortRange> guest_ports() const;
 };
 
+// Why no rule can let a client in.
+struct Objection {
+    const char* rule;  // as in Decision
+    const char* reason;
+};
+
+struct Client {
+    Address address;
+    bool has_vm_address = false;
+    bool by_dom0 = true;  // and not by a network VM
+};
+
+// `shared` is the share's address, or "::" if it has every one.
+[[nodiscard]] std::optional<Objection> objection_to(const Client& client, const Address& shared);
+
 }  // namespace circuit::policy
