@@ -234,7 +234,7 @@ Buffer Board::guest_message(PeerId id) {
                                            to.port,
                                            protocol,
                                            static_cast<std::uint8_t>(fuzz_below(input_, 3)),
-                                           0});
+                                           {0}});
     }
     const auto own =
         control::address_toward(board_->directory().vms().at(id).addresses, to.address, true);
