@@ -19,6 +19,7 @@ class Plan:
     seconds: int
     repeats: int
     only: str
+    patience: int  # The seconds in which a load must be in place.
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Figure:
     unit: str
     axis: str = ""  # What `x` is, if the figure has one.
     base: str = VIF  # The path that ratios are against.
+    shown: bool = False  # Its group has printed it already.
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Row:
     x: int = 0
     samples: list[Sample] = field(default_factory=list)
     ratio: float | None = None
+    totals: Sample = field(default_factory=dict)  # Of all samples together.
 
     @property
     def values(self) -> list[float]:
@@ -45,7 +48,8 @@ class Row:
         return statistics.median(sample[name] for sample in self.samples)
 
     def counts(self) -> Sample:
-        return {name: self.median(name) for name in self.samples[0] if name != "value"}
+        medians = {name: self.median(name) for name in self.samples[0] if name != "value"}
+        return medians | self.totals
 
     def as_json(self) -> dict[str, object]:
         return {"figure": self.figure.title, "unit": self.figure.unit, "path": self.path,
@@ -77,7 +81,7 @@ def measure(cases: list[Case], plan: Plan) -> list[Row]:
 
 
 def show(rows: list[Row]) -> None:
-    for figure in dict.fromkeys(row.figure for row in rows):
+    for figure in dict.fromkeys(row.figure for row in rows if not row.figure.shown):
         print(f"\n{figure.title}, in {figure.unit}\n{'PATH':16}{figure.axis.upper():>12}"
               f"{'MEDIAN':>10}{'LEAST':>10}{'MOST':>10}{'RATIO':>8}")
         for row in (row for row in rows if row.figure == figure):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import shlex
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from xenlab.node import Command, Dom0, Node, Process, words_of
 from xenlab.wire import LabError
 
 from .results import CIRCUIT, DIRECT_VIF, VCHAN, VIF, ZERO_COPY
+
+POLICY_FILE = "/etc/circuit/policy.d/60-bench.toml"
 
 
 @dataclass
@@ -82,7 +85,8 @@ class Lab(Site):
         # The default is enough for one vchan with large rings.
         self.receiver.node.run("echo 16384 >/sys/module/xen_gntalloc/parameters/limit")
         outside.run(f"ip address replace {self.outside.vif}/32 dev eth0 && "
-                    f"ip route replace 203.0.113.0/24 via {dom0.ipv4}")
+                    f"ip route replace 203.0.113.0/24 via {dom0.ipv4} src {self.outside.vif}")
+        self._forwarded = dom0.run("sysctl -n net.ipv4.ip_forward").stdout.strip()
         dom0.run("sysctl -q net.ipv4.ip_forward=1 && "
                  f"ip route replace {self.outside.vif} dev uplink")
 
@@ -120,8 +124,21 @@ class Lab(Site):
         self._machines = {name: machine for name, machine in self._machines.items()
                           if machine.node.is_up()}
 
+    @contextlib.contextmanager
+    def policy_with(self, text: str) -> Iterator[None]:
+        try:
+            self.dom0.node.run(f"mkdir -p $(dirname {POLICY_FILE}) && cat >{POLICY_FILE} && "
+                               "circuit-admin policy reload", stdin=text)
+            yield
+        finally:
+            self.dom0.node.run(f"rm -f {POLICY_FILE}; circuit-admin policy reload")
+
     def close(self) -> None:
         self.dismiss_added_guests()
+        for machine in *self._machines.values(), self.dom0:
+            machine.node.run(f"ip route flush {self.outside.vif}/32")
+        self.outside.node.run(f"ip address delete {self.outside.vif}/32 dev eth0")
+        self.dom0.node.run(f"sysctl -q net.ipv4.ip_forward={self._forwarded}")
 
 
 class Remote(Node):
