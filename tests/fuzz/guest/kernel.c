@@ -1,24 +1,50 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <stdarg.h>
 
+#include "world.h"
+
 // Far more than the longest input can ask for. Beyond it, some work queues itself for ever.
 #define WORK_LIMIT 100000
 
-unsigned int allocations_until_failure;
+#define TURNS_PER_SLEEP 4
+#define LONGEST_SLEEP (60 * HZ)
+
+unsigned int atomic_depth, mutexes_held;
+unsigned int allocations_until_failure, live_allocations;
 unsigned long ram_pages;
-unsigned long jiffies;
+unsigned long jiffies, wake_ups;
+struct task_struct* current;
 u64 last_random;
 
 static LIST_HEAD(works);
 static LIST_HEAD(timers);
+static bool working;
+static unsigned int reschedules;
+
+bool allocation_fails(void) { return allocations_until_failure && !--allocations_until_failure; }
 
 void* kmalloc(size_t size, gfp_t gfp) {
-    return allocations_until_failure && !--allocations_until_failure ? NULL : malloc(size);
+    if (gfp & GFP_KERNEL) might_sleep();
+    if (!(gfp & __GFP_NOFAIL) && allocation_fails()) return NULL;
+    live_allocations++;
+    return gfp & __GFP_ZERO ? calloc(1, size) : malloc(size);
 }
 
-void* kzalloc(size_t size, gfp_t gfp) {
-    void* memory = kmalloc(size, gfp);
-    return memory ? memset(memory, 0, size) : NULL;
+void kfree(const void* memory) {
+    live_allocations -= memory != NULL;
+    free((void*)memory);
+}
+
+struct page* alloc_page(gfp_t gfp) {
+    struct page* page = kzalloc(sizeof(*page), gfp);
+    if (page) page->bytes = kmalloc(PAGE_SIZE, gfp | __GFP_NOFAIL);
+    return page;
+}
+
+void __free_page(struct page* page) {
+    FUZZ_CHECK(!page->shared);
+    kfree(page->bytes);
+    kfree(page);
 }
 
 void bitmap_set(unsigned long* map, unsigned int first, unsigned int count) {
@@ -36,20 +62,25 @@ size_t find_next_bit(const unsigned long* map, size_t bits, size_t from) {
     return from;
 }
 
-static size_t advance(struct iov_iter* iterator, size_t length) {
+size_t iov_iter_advance(struct iov_iter* iterator, size_t length) {
+    FUZZ_CHECK(length <= iterator->left);
     iterator->at += length;
     iterator->left -= length;
     return length;
 }
 
+static size_t copyable(const struct iov_iter* iterator, size_t length) {
+    return min(length, iterator->left - min(iterator->left, iterator->unmapped));
+}
+
 size_t copy_from_iter(void* to, size_t length, struct iov_iter* from) {
-    memcpy(to, from->at, min(length, from->left));
-    return advance(from, min(length, from->left));
+    memcpy(to, from->at, copyable(from, length));
+    return iov_iter_advance(from, copyable(from, length));
 }
 
 size_t copy_to_iter(const void* from, size_t length, struct iov_iter* to) {
-    memcpy(to->at, from, min(length, to->left));
-    return advance(to, min(length, to->left));
+    memcpy(to->at, from, copyable(to, length));
+    return iov_iter_advance(to, copyable(to, length));
 }
 
 void list_add(struct list_head* node, struct list_head* after) {
@@ -62,6 +93,14 @@ void list_del(struct list_head* node) {
     node->prev->next = node->next;
     node->next->prev = node->prev;
     *node = (struct list_head){};
+}
+
+void list_splice(struct list_head* list, struct list_head* after) {
+    while (!list_empty(list)) {
+        struct list_head* last = list->prev;
+        list_del(last);
+        list_add(last, after);
+    }
 }
 
 void* xa_load(struct xarray* array, unsigned long index) {
@@ -116,11 +155,25 @@ void queue_delayed_work(struct workqueue_struct* queue, struct delayed_work* wor
     if (!hash_hashed(&work->timer.node)) timer_reduce(&work->timer, jiffies + delay);
 }
 
+static void tasklet_run(struct work_struct* work) {
+    struct tasklet_struct* tasklet = container_of(work, struct tasklet_struct, work);
+    local_bh_disable();
+    tasklet->callback(tasklet);
+    local_bh_enable();
+}
+
+void tasklet_setup(struct tasklet_struct* tasklet, void (*callback)(struct tasklet_struct*)) {
+    *tasklet = (struct tasklet_struct){.work.function = tasklet_run, .callback = callback};
+}
+
 bool kernel_run_one_work(void) {
     struct work_struct* work = list_first_entry_or_null(&works, struct work_struct, node);
     if (!work) return false;
     list_del(&work->node);
+    const bool nested = xchg(&working, true);
     work->function(work);
+    working = nested;
+    might_sleep();
     return true;
 }
 
@@ -137,11 +190,51 @@ void kernel_run_all_work(void) {
 void kernel_pass_time(unsigned long ticks) {
     struct timer_list* timer;
     jiffies += ticks;
+    local_bh_disable();
     list_for_each_entry(timer, &timers, node) {
         if (time_before(jiffies, timer->expires)) continue;
         list_del(&timer->node);
         timer->function(timer);
     }
+    local_bh_enable();
+}
+
+// Each look at the clock takes a while, so that polling ends.
+u64 ktime_get_ns(void) {
+    static u64 looks;
+    return (jiffies_to_msecs(jiffies) * 1000 + 50 * ++looks) * NSEC_PER_USEC;
+}
+
+void cond_resched(void) {
+    might_sleep();
+    FUZZ_CHECK(++reschedules < WORK_LIMIT);
+    if (!working && !mutexes_held) kernel_run_one_work();
+}
+
+void kernel_run_program(void (*program)(void)) {
+    struct task_struct task = {};
+    struct task_struct* const sleeper = xchg(&current, &task);
+    reschedules = 0;
+    program();
+    might_sleep();
+    current = sleeper;
+}
+
+long schedule_timeout(long timeout) {
+    const unsigned long began = jiffies, woken = wake_ups;
+    might_sleep();
+    for (int turns = 0; wake_ups == woken && jiffies - began < timeout; turns++) {
+        if (turns < TURNS_PER_SLEEP && world_take_turn()) continue;
+        current->signalled = turns < TURNS_PER_SLEEP || timeout > LONGEST_SLEEP;
+        if (current->signalled) break;
+        kernel_pass_time(timeout - (jiffies - began));
+    }
+    return timeout == MAX_SCHEDULE_TIMEOUT ? timeout : max(timeout - (long)(jiffies - began), 0L);
+}
+
+long wait_for_completion_killable_timeout(struct completion* completion, long timeout) {
+    while (!completion->done && timeout && !current->signalled) timeout = schedule_timeout(timeout);
+    return completion->done ? 1 : timeout ? -ERESTARTSYS : 0;
 }
 
 int print_nowhere(const char* format, ...) {

@@ -1,11 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "flow.h"
 #include "netdev.h"
+#include "packet.h"
+#include "world.h"
 
-static struct net_device device;
-struct net_device* netdev_circuit = &device;
-struct net init_net = {&device};
-struct sock udp_socket;
+struct net init_net = {&(struct net_device){.ifindex = 1}, .ipv4.sysctl_tcp_syn_retries = 6};
+struct rtable only_route;
+
+static const struct nf_hook_ops* hooks;
+static size_t hook_count;
+
+struct net_device* device_new(void (*setup)(struct net_device*)) {
+    only_route.dst.dev = kzalloc(sizeof(struct net_device), GFP_KERNEL | __GFP_NOFAIL);
+    setup(only_route.dst.dev);
+    return only_route.dst.dev;
+}
+
+int nf_register_net_hooks(struct net* net, const struct nf_hook_ops* first, size_t count) {
+    hooks = first;
+    hook_count = count;
+    return 0;
+}
+
+void network_transmit(struct sk_buff* skb) {
+    const int family = skb->protocol == htons(ETH_P_IP) ? NFPROTO_IPV4 : NFPROTO_IPV6;
+    const struct nf_hook_state state = {.out = netdev_circuit};
+    unsigned int verdict = NF_ACCEPT;
+
+    local_bh_disable();
+    for (size_t i = 0; i < hook_count && verdict == NF_ACCEPT; i++) {
+        if (hooks[i].pf == family) verdict = hooks[i].hook(NULL, skb, &state);
+    }
+    if (verdict == NF_ACCEPT) netdev_circuit->netdev_ops->ndo_start_xmit(skb, netdev_circuit);
+    if (verdict == NF_DROP) kfree_skb(skb);
+    local_bh_enable();
+}
 
 bool ipv6_prefix_equal(const struct in6_addr* a, const struct in6_addr* b, unsigned int bits) {
     FUZZ_CHECK(bits <= 128);
@@ -17,7 +45,7 @@ struct sk_buff* alloc_skb_with_frags(size_t linear, size_t paged, int order, int
                                      gfp_t gfp) {
     struct sk_buff* skb = kzalloc(sizeof(*skb), gfp);
     if (!skb) return NULL;
-    skb->head = skb->data = malloc(linear);
+    skb->head = skb->data = calloc(1, linear);
     while (paged) {
         const size_t size = min(paged, PAGE_SIZE);
         skb->frags[skb->nr_frags++] = (skb_frag_t){malloc(size), size};
@@ -29,7 +57,7 @@ struct sk_buff* alloc_skb_with_frags(size_t linear, size_t paged, int order, int
 void kfree_skb(struct sk_buff* skb) {
     for (int i = 0; i < skb->nr_frags; i++) free(skb->frags[i].iov_base);
     free(skb->head);
-    free(skb);
+    kfree(skb);
 }
 
 u32 skb_seq_read(u32 done, const u8** bytes, struct skb_seq_state* state) {
@@ -81,8 +109,7 @@ int netif_rx(struct sk_buff* skb) {
     if (packet_parse_refusal(skb, &packet, &quoted)) {
         FUZZ_CHECK(skb->len - quoted.payload <= PACKET_QUOTE_MAX);
     }
+    if (packet.protocol == IPPROTO_UDP) sockets_deliver(packet.destination.port);
     kfree_skb(skb);
     return NET_RX_SUCCESS;
 }
-
-void netdev_announce_change(void) {}

@@ -1,11 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The part of kernel.h that stands for the network stack. */
+/* The part of kernel.h that stands for addresses, routes, packets and devices. */
 #ifndef FUZZ_NETWORK_H
 #define FUZZ_NETWORK_H
 
 #include <asm/byteorder.h>
+#include <linux/icmp.h>
+#include <linux/icmpv6.h>
+#include <linux/if.h>
 #include <linux/if_ether.h>
 #include <linux/in.h>
+#include <linux/in6.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 #include <linux/udp.h>
@@ -15,13 +19,6 @@
 /* These need <time.h>. */
 #include <linux/errqueue.h>
 
-/* These two of the module's headers need much of the kernel, and the fuzzed files little of them.
- */
-#define XEN_CIRCUIT_COMPAT_H
-#define XEN_CIRCUIT_STREAM_H
-#define compat_wants_errors(sk) ((sk)->recverr)
-struct circuit* stream_new_circuit(void);
-
 #define htons __cpu_to_be16
 #define ntohs __be16_to_cpu
 #define ipv6_addr_any(a) ipv6_prefix_equal(a, &(struct in6_addr){}, 128)
@@ -30,43 +27,76 @@ struct circuit* stream_new_circuit(void);
 #define ipv6_addr_v4mapped_loopback(a) (ipv6_addr_v4mapped(a) && (a)->s6_addr[12] == 127)
 #define ipv6_addr_set_v4mapped(ipv4, to) \
     (*(to) = (struct in6_addr){.s6_addr32 = {0, 0, __cpu_to_be32(0xffff), ipv4}})
+enum { IPV6_ADDR_MULTICAST = 2, IPV6_ADDR_LINKLOCAL = 0x20 };
+#define ipv6_addr_type(a) ((a)->s6_addr[0] == 0xff ? IPV6_ADDR_MULTICAST : 0)
 enum { RTN_UNICAST = 1, RTN_LOCAL };
 #define inet_addr_type(net, address) (((address)&0xff) == 127 ? RTN_LOCAL : RTN_UNICAST)
 #define ipv6_chk_addr(net, address, device, strict) ipv6_addr_loopback(address)
 bool ipv6_prefix_equal(const struct in6_addr* a, const struct in6_addr* b, unsigned int bits);
 
-struct socket;
-struct sock {
-    int sk_family, sk_protocol, sk_state, sk_err;
-    __be32 sk_rcv_saddr;
-    struct in6_addr sk_v6_rcv_saddr;
-    u16 inet_num;
-    bool recverr;
-    void (*sk_state_change)(struct sock* sk);
-};
-enum { TCP_ESTABLISHED = 1 };
-#define inet_sk(sk) (sk)
-#define sk_hashed(sk) ((sk)->inet_num != 0)
-#define sock_put(sk) ((void)(sk))
-#define sk_error_report(sk) ((void)(sk))
-#define sock_queue_err_skb(sk, skb) (kfree_skb(skb), 0)
-/* The guest's one UDP socket. */
-extern struct sock udp_socket;
-#define udp4_lib_lookup(net, from, from_port, to, port, device) \
-    ((void)(from), (void)(device), ntohs(port) == udp_socket.inet_num ? &udp_socket : NULL)
-#define udp6_lib_lookup udp4_lib_lookup
+struct sk_buff;
+struct sock;
 
+typedef enum { NETDEV_TX_OK } netdev_tx_t;
 struct net_device {
-    int ifindex;
+    int ifindex, type;
+    unsigned int flags, priv_flags, mtu, min_mtu, max_mtu;
+    u64 features;
+    const struct net_device_ops* netdev_ops;
 };
-extern struct net { struct net_device* loopback_dev; } init_net;
+struct net_device_ops {
+    netdev_tx_t (*ndo_start_xmit)(struct sk_buff* skb, struct net_device* device);
+};
+enum { ARPHRD_NONE, IFF_NO_QUEUE, NETIF_F_SG, NETIF_F_FRAGLIST, NETIF_F_HIGHDMA };
+enum { NETIF_F_HW_CSUM, NETIF_F_RXCSUM, NETIF_F_GSO_UDP_L4 };
+struct net_device* device_new(void (*setup)(struct net_device*));
+#define alloc_netdev(private, name, naming, setup) device_new(setup)
+#define free_netdev kfree
+#define register_netdev(device) 0
+#define unregister_netdev(device) might_sleep()
+#define kobject_uevent(object, action) might_sleep()
+
+extern struct net {
+    struct net_device* loopback_dev;
+    struct {
+        u8 sysctl_tcp_syn_retries;
+        struct {
+            struct inet_hashinfo* hashinfo;
+        } tcp_death_row;
+    } ipv4;
+} init_net;
 struct flowi4 {
     __be32 daddr;
 };
-struct rtable {
-    int dst;
+struct dst_entry {
+    struct net_device* dev;
 };
+struct rtable {
+    struct dst_entry dst;
+    unsigned int rt_flags;
+};
+enum { RTCF_MULTICAST = 1, RTCF_BROADCAST };
+/* The one route, over circuit0. */
+extern struct rtable only_route;
+#define skb_rtable(skb) (&only_route)
+#define sk_dst_get(sk) (&only_route.dst)
+#define dst_release(route) ((void)(route))
 #define ip_route_output_key(net, flow) ((void)(flow), ERR_PTR(-ENETUNREACH))
+
+enum { NF_DROP, NF_ACCEPT, NF_STOLEN };
+enum { NFPROTO_IPV4, NFPROTO_IPV6, NF_INET_POST_ROUTING, NF_IP_PRI_LAST };
+#define NF_DROP_ERR(error) NF_DROP
+struct nf_hook_state {
+    struct net_device* out;
+};
+struct nf_hook_ops {
+    unsigned int (*hook)(void* context, struct sk_buff* skb, const struct nf_hook_state* state);
+    int pf, hooknum, priority;
+};
+int nf_register_net_hooks(struct net* net, const struct nf_hook_ops* hooks, size_t count);
+#define nf_unregister_net_hooks(net, hooks, count) nf_register_net_hooks(net, NULL, 0)
+#define icmp_ndo_send(skb, type, code, info) ((void)0)
+#define icmpv6_ndo_send icmp_ndo_send
 
 typedef struct kvec skb_frag_t;
 struct sock_exterr_skb {
@@ -99,6 +129,9 @@ int skb_copy_bits(const struct sk_buff* skb, u32 offset, void* to, u32 length);
 u32 skb_seq_read(u32 done, const u8** bytes, struct skb_seq_state* state);
 int ipv6_skip_exthdr(const struct sk_buff* skb, int start, u8* next, __be16* fragment);
 
+#define consume_skb kfree_skb
+#define netif_receive_skb netif_rx
+#define skb_network_offset(skb) 0
 #define SKB_EXT_ERR(skb) (&(skb)->error)
 #define skb_shinfo(skb) (skb)
 #define skb_is_gso(skb) ((skb)->gso_size != 0)

@@ -1,82 +1,118 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// area.c and channel.c without Xen. Each page is an allocation, so ASan sees its edges and its end.
 #include "world.h"
 
-struct area* control_area;
-unsigned int live_areas;
+#define GRANTS 4096
 
-static struct channel* channels[8];
+bool xen_is_pv, peers_keep_pages;
+unsigned int xen_grant_frames, xen_live_mappings;
 
-struct area* area_grant(domid_t domain, unsigned int count, enum area_use use) {
-    struct area* area = kzalloc(sizeof(*area), GFP_KERNEL);
-    FUZZ_CHECK(count > 0 && count <= CIRCUIT_RING_MAX_PAGES);
-    if (!area) return NULL;
-    *area = (struct area){.domain = domain, .use = use, .count = count};
-    area->addresses = calloc(count, sizeof(*area->addresses));
-    area->tokens = calloc(count, sizeof(*area->tokens));
-    for (unsigned int i = 0; i < count; i++) area->addresses[i] = calloc(1, PAGE_SIZE);
-    if (use == AREA_CONTROL) control_area = area;
-    live_areas++;
-    return area;
+static struct page* grants[GRANTS];
+static u32 last_grant;
+
+static struct port {
+    irqreturn_t (*handler)(int irq, void* context);
+    void* context;
+    bool masked, pending;
+} ports[8];
+
+void xen_yield(void) {
+    might_sleep();
+    world_take_turn();
 }
 
-struct area* area_map(domid_t domain, const u32* refs, unsigned int count, enum area_use use) {
-    for (unsigned int i = 0; i < count; i++) {
-        if (refs[i] != 0) return NULL;
-    }
-    return area_grant(domain, count, use);
-}
-
-void area_mark_owed(struct area* area) {
-    if (area) area->owed = true;
-}
-
-void area_release(struct area* area) {
-    if (!area) return;
-    if (area == control_area) control_area = NULL;
-    for (unsigned int i = 0; i < area->count; i++) free(area->addresses[i]);
-    free(area->addresses);
-    free(area->tokens);
-    free(area);
-    live_areas--;
-}
-
-void area_abandon(struct area* area) { area_release(area); }
-
-static void channel_event(struct work_struct* work) {
-    struct channel* channel = container_of(work, struct channel, tasklet.work);
-    channel->handler(channel);
-}
-
-int channel_offer(struct channel* channel, domid_t domain, void (*handler)(struct channel*)) {
-    for (size_t i = 0; i < ARRAY_SIZE(channels); i++) {
-        if (channels[i]) continue;
-        *channel = (struct channel){.handler = handler, .port = i};
-        INIT_WORK(&channel->tasklet.work, channel_event);
-        channels[i] = channel;
-        return 0;
+int gnttab_grant_foreign_access(domid_t domain, struct page* page, int read_only) {
+    for (int tries = allocation_fails() ? 0 : GRANTS; tries > 0; tries--) {
+        last_grant = (last_grant + 1) % GRANTS;
+        if (grants[last_grant]) continue;
+        grants[last_grant] = page;
+        page->shared = true;
+        return last_grant;
     }
     return -ENOSPC;
 }
 
-int channel_join(struct channel* channel, domid_t domain, u32 port,
-                 void (*handler)(struct channel*)) {
-    return port == 0 ? channel_offer(channel, domain, handler) : -EINVAL;
+u8* xen_granted_page(u32 ref) { return grants[ref]->bytes; }
+
+static void end_grant(u32 ref) {
+    FUZZ_CHECK(ref < GRANTS && grants[ref]);
+    xchg(&grants[ref], NULL)->shared = false;
 }
 
-void channel_close(struct channel* channel) {
-    cancel_work_sync(&channel->tasklet.work);
-    channels[channel->port] = NULL;
+bool gnttab_try_end_foreign_access(u32 ref) {
+    if (!peers_keep_pages) end_grant(ref);
+    return !peers_keep_pages;
 }
 
-void channel_notify(struct channel* channel) { FUZZ_CHECK(channels[channel->port] == channel); }
-
-void channel_finish(struct channel* channel, bool useful, unsigned int pause_ms) {
-    channel_notify(channel);
+void gnttab_end_foreign_access(u32 ref, struct page* page) {
+    end_grant(ref);
+    __free_page(page);
 }
 
-void xen_notify_all(void) {
-    for (size_t i = 0; i < ARRAY_SIZE(channels); i++) {
-        if (channels[i]) queue_work(NULL, &channels[i]->tasklet.work);
+int gnttab_alloc_pages(unsigned int count, struct page** pages) {
+    if (allocation_fails()) return -ENOMEM;
+    while (count--) pages[count] = alloc_page(GFP_KERNEL | __GFP_ZERO | __GFP_NOFAIL);
+    return 0;
+}
+
+void gnttab_free_pages(unsigned int count, struct page** pages) {
+    while (count--) __free_page(pages[count]);
+}
+
+int gnttab_map_refs(struct gnttab_map_grant_ref* ops, void* unused, struct page** pages,
+                    unsigned int count) {
+    for (unsigned int i = 0; i < count; i++) {
+        ops[i].status = ops[i].ref || allocation_fails() ? GNTST_general_error : GNTST_okay;
+        if (ops[i].status != GNTST_okay) continue;
+        ops[i].handle = ++xen_live_mappings;
+        if (pages) pages[i]->shared = true;
     }
+    return 0;
 }
+
+int gnttab_unmap_refs(struct gnttab_unmap_grant_ref* ops, void* unused, struct page** pages,
+                      unsigned int count) {
+    for (unsigned int i = 0; i < count; i++) {
+        FUZZ_CHECK(ops[i].handle && xen_live_mappings--);
+        FUZZ_CHECK(!pages || xchg(&pages[i]->shared, false));
+    }
+    return 0;
+}
+
+int HYPERVISOR_grant_table_op(int command, void* ops, unsigned int count) {
+    return command == GNTTABOP_map_grant_ref ? gnttab_map_refs(ops, NULL, NULL, count)
+                                             : gnttab_unmap_refs(ops, NULL, NULL, count);
+}
+
+int xen_open_port(struct evtchn_request* request) {
+    if (request->remote_port) return -EINVAL;
+    for (request->port = 0; request->port < ARRAY_SIZE(ports); request->port++) {
+        if (!ports[request->port].handler) return 0;
+    }
+    return -ENOSPC;
+}
+
+int bind_evtchn_to_irqhandler_lateeoi(evtchn_port_t port, irqreturn_t (*handler)(int, void*),
+                                      unsigned long flags, const char* name, void* context) {
+    if (allocation_fails()) return -ENOMEM;
+    ports[port] = (struct port){handler, context};
+    return port;
+}
+
+void unbind_from_irqhandler(int irq, void* context) {
+    FUZZ_CHECK(ports[irq].context == context);
+    ports[irq] = (struct port){};
+}
+
+void xen_send_event(evtchn_port_t number) {
+    struct port* port = &ports[number % ARRAY_SIZE(ports)];
+    if (!port->handler) return;
+    port->pending = xchg(&port->masked, true);
+    if (!port->pending) port->handler(port - ports, port->context);
+}
+
+void xen_irq_lateeoi(int irq, unsigned int flags) {
+    FUZZ_CHECK(xchg(&ports[irq].masked, false));
+    if (ports[irq].pending) xen_send_event(irq);
+}
+
+void notify_remote_via_evtchn(evtchn_port_t port) { FUZZ_CHECK(ports[port].handler); }
