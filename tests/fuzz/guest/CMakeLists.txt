@@ -2,7 +2,8 @@
 # hear nothing from a peer or the operator, and sockets.c and world.c take their place.
 set(module ${PROJECT_SOURCE_DIR}/guest-kmod)
 file(GLOB sources CONFIGURE_DEPENDS ${module}/*.c)
-list(FILTER sources EXCLUDE REGEX "/(hook|loopback|main|mptcp|power|route|.*\\.mod)\\.c$")
+list(FILTER sources EXCLUDE
+  REGEX "/(firewall|hook|loopback|main|mptcp|power|reserve|route|.*\\.mod)\\.c$")
 
 function(kernel_headers_of result)
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${ARGN})

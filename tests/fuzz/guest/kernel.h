@@ -52,6 +52,9 @@ typedef unsigned int gfp_t;
 #define S32_MAX INT32_MAX
 #define BITS_PER_BYTE 8
 #define BIT(n) (1UL << (n))
+#define BIT_ULL BIT
+#define GENMASK_ULL(high, low) (~0UL >> (63 - (high)) & ~0UL << (low))
+#define roundup ALIGN
 #define ALIGN(x, to) (((x) + (to)-1) / (to) * (to))
 #define DIV_ROUND_UP(x, by) (((x) + (by)-1) / (by))
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
@@ -88,6 +91,7 @@ enum { ERESTARTSYS = 512, ENOIOCTLCMD = 515 };
 #define ERR_PTR(error) ((void*)(long)(error))
 #define PTR_ERR(pointer) ((long)(pointer))
 #define IS_ERR(pointer) ((unsigned long)(pointer) >= -4095UL)
+#define IS_ERR_OR_NULL(pointer) (!(pointer) || IS_ERR(pointer))
 #define PTR_ERR_OR_ZERO(pointer)                   \
     ({                                             \
         const void* result = (pointer);            \
@@ -286,6 +290,7 @@ void list_splice(struct list_head* list, struct list_head* after);
     hash_for_each(((void)&(spare), &(table))[0], bucket, item, member)
 typedef int siphash_key_t;
 #define siphash(bytes, length, key) 0
+#define siphash_3u64(first, second, third, key) (((first) ^ (second) ^ (third)) << 32)
 #define net_get_random_once(to, length) ((void)(to))
 
 /* A small array, so that the limit on a link's circuits is within reach. */
@@ -317,9 +322,11 @@ extern unsigned long jiffies;
 #define msecs_to_jiffies(ms) DIV_ROUND_UP((unsigned long)(ms), MSEC_PER_SEC / HZ)
 #define jiffies_to_msecs(ticks) ((ticks) * (MSEC_PER_SEC / HZ))
 u64 ktime_get_ns(void);
+#define ktime_get_seconds() (jiffies / HZ)
 #define time_before(a, b) ((long)((a) - (b)) < 0)
 #define time_after(a, b) time_before(b, a)
 #define time_after_eq(a, b) (!time_before(a, b))
+#define time_in_range_open(a, from, until) (time_after_eq(a, from) && time_before(a, until))
 
 struct timer_list {
     struct list_head node;

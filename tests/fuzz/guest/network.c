@@ -3,11 +3,11 @@
 #include "packet.h"
 #include "world.h"
 
-struct net init_net = {&(struct net_device){.ifindex = 1}, .ipv4.sysctl_tcp_syn_retries = 6};
+struct net init_net = {&(struct net_device){.ifindex = 1},
+                       .ipv4 = {.sysctl_tcp_syn_retries = 6, .sysctl_tcp_retries2 = 15}};
 struct rtable only_route;
 
-static const struct nf_hook_ops* hooks;
-static size_t hook_count;
+static const struct nf_hook_ops *hooks, *hooks_end;
 
 struct net_device* device_new(void (*setup)(struct net_device*)) {
     only_route.dst.dev = kzalloc(sizeof(struct net_device), GFP_KERNEL | __GFP_NOFAIL);
@@ -17,21 +17,29 @@ struct net_device* device_new(void (*setup)(struct net_device*)) {
 
 int nf_register_net_hooks(struct net* net, const struct nf_hook_ops* first, size_t count) {
     hooks = first;
-    hook_count = count;
+    hooks_end = first ? first + count : NULL;
     return 0;
 }
 
-void network_transmit(struct sk_buff* skb) {
+// Returns false if a hook has dropped or taken the packet.
+static bool pass_hooks(int stage, struct sk_buff* skb) {
     const int family = skb->protocol == htons(ETH_P_IP) ? NFPROTO_IPV4 : NFPROTO_IPV6;
-    const struct nf_hook_state state = {.out = netdev_circuit};
+    const struct nf_hook_state state = {family, netdev_circuit, netdev_circuit};
     unsigned int verdict = NF_ACCEPT;
 
     local_bh_disable();
-    for (size_t i = 0; i < hook_count && verdict == NF_ACCEPT; i++) {
-        if (hooks[i].pf == family) verdict = hooks[i].hook(NULL, skb, &state);
+    for (const struct nf_hook_ops* at = hooks; at != hooks_end && verdict == NF_ACCEPT; at++) {
+        if (at->pf == family && at->hooknum == stage) verdict = at->hook(NULL, skb, &state);
     }
-    if (verdict == NF_ACCEPT) netdev_circuit->netdev_ops->ndo_start_xmit(skb, netdev_circuit);
     if (verdict == NF_DROP) kfree_skb(skb);
+    local_bh_enable();
+    return verdict == NF_ACCEPT;
+}
+
+void network_transmit(struct sk_buff* skb) {
+    if (!pass_hooks(NF_INET_LOCAL_OUT, skb) || !pass_hooks(NF_INET_POST_ROUTING, skb)) return;
+    local_bh_disable();
+    netdev_circuit->netdev_ops->ndo_start_xmit(skb, netdev_circuit);
     local_bh_enable();
 }
 
@@ -109,6 +117,7 @@ int netif_rx(struct sk_buff* skb) {
     if (packet_parse_refusal(skb, &packet, &quoted)) {
         FUZZ_CHECK(skb->len - quoted.payload <= PACKET_QUOTE_MAX);
     }
+    if (!pass_hooks(NF_INET_LOCAL_IN, skb)) return NET_RX_SUCCESS;
     if (packet.protocol == IPPROTO_UDP) sockets_deliver(packet.destination.port);
     kfree_skb(skb);
     return NET_RX_SUCCESS;

@@ -42,9 +42,12 @@ struct net_device {
     int ifindex, type;
     unsigned int flags, priv_flags, mtu, min_mtu, max_mtu;
     u64 features;
+    bool netns_local;
     const struct net_device_ops* netdev_ops;
 };
 struct net_device_ops {
+    int (*ndo_open)(struct net_device* device);
+    int (*ndo_stop)(struct net_device* device);
     netdev_tx_t (*ndo_start_xmit)(struct sk_buff* skb, struct net_device* device);
 };
 enum { ARPHRD_NONE, IFF_NO_QUEUE, NETIF_F_SG, NETIF_F_FRAGLIST, NETIF_F_HIGHDMA };
@@ -59,14 +62,19 @@ struct net_device* device_new(void (*setup)(struct net_device*));
 extern struct net {
     struct net_device* loopback_dev;
     struct {
-        u8 sysctl_tcp_syn_retries;
+        u8 sysctl_tcp_syn_retries, sysctl_tcp_retries2, sysctl_tcp_orphan_retries;
         struct {
             struct inet_hashinfo* hashinfo;
         } tcp_death_row;
     } ipv4;
 } init_net;
 struct flowi4 {
-    __be32 daddr;
+    int flowi4_oif;
+    __be32 saddr, daddr;
+};
+struct flowi6 {
+    int flowi6_oif;
+    struct in6_addr saddr, daddr;
 };
 struct dst_entry {
     struct net_device* dev;
@@ -80,17 +88,26 @@ enum { RTCF_MULTICAST = 1, RTCF_BROADCAST };
 extern struct rtable only_route;
 #define skb_rtable(skb) (&only_route)
 #define sk_dst_get(sk) (&only_route.dst)
+#define skb_dst sk_dst_get
+#define dst_xfrm(route) false
 #define dst_release(route) ((void)(route))
 #define ip_route_output_key(net, flow) ((void)(flow), ERR_PTR(-ENETUNREACH))
+#define ip6_dst_lookup(net, sk, route, flow) (*(route) = &only_route.dst, 0)
+#define ip_local_out(net, sk, skb) kfree_skb(skb)
+#define ip6_local_out ip_local_out
 
 enum { NF_DROP, NF_ACCEPT, NF_STOLEN };
-enum { NFPROTO_IPV4, NFPROTO_IPV6, NF_INET_POST_ROUTING, NF_IP_PRI_LAST };
+enum { NFPROTO_IPV4, NFPROTO_IPV6, NF_IP_PRI_FIRST, NF_IP_PRI_LAST };
+enum { NF_INET_LOCAL_IN, NF_INET_LOCAL_OUT, NF_INET_POST_ROUTING };
 #define NF_DROP_ERR(error) NF_DROP
 struct nf_hook_state {
-    struct net_device* out;
+    int pf;
+    struct net_device *in, *out;
 };
+typedef unsigned int nf_hookfn(void* context, struct sk_buff* skb,
+                               const struct nf_hook_state* state);
 struct nf_hook_ops {
-    unsigned int (*hook)(void* context, struct sk_buff* skb, const struct nf_hook_state* state);
+    nf_hookfn* hook;
     int pf, hooknum, priority;
 };
 int nf_register_net_hooks(struct net* net, const struct nf_hook_ops* hooks, size_t count);
@@ -147,6 +164,9 @@ int ipv6_skip_exthdr(const struct sk_buff* skb, int start, u8* next, __be16* fra
 #define skb_reset_network_header(skb) ((void)0)
 #define skb_reset_transport_header(skb) ((void)0)
 #define skb_dst_set(skb, route) ((void)0)
+#define skb_dst_drop(skb) ((void)0)
+#define ip_hdr(skb) ((struct iphdr*)(skb)->data)
+#define ipv6_hdr(skb) ((struct ipv6hdr*)(skb)->data)
 #define ip_send_check(ip) ((void)0)
 #define ip_is_fragment(ip) (ntohs((ip)->frag_off) & 0x3fff)
 #define ipv6_get_dsfield(ip) ((u8)(ntohs(*(__be16*)(ip)) >> 4))

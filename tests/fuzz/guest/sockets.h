@@ -19,7 +19,7 @@ enum { TCP_CLOSE_WAIT = 8, TCP_LAST_ACK, TCP_LISTEN };
 enum { SOCK_BINDADDR_LOCK = 4, SOCK_BINDPORT_LOCK = 8 };
 enum sock_flags { SOCK_KEEPOPEN, SOCK_LINGER, SOCK_URGINLINE, SOCK_ZEROCOPY, SOCK_FASYNC };
 enum { TCP_NAGLE_OFF = 1, MAX_TCP_KEEPIDLE = 32767, MAX_TCP_KEEPINTVL = 32767 };
-enum { TCP_TIMEOUT_INIT = HZ, TCP_RTO_MAX = 120 * HZ };
+enum { TCP_TIMEOUT_INIT = HZ, TCP_RTO_MIN = HZ / 5, TCP_RTO_MAX = 120 * HZ };
 
 /* ---- One structure has the fields of every kind of socket. ---- */
 

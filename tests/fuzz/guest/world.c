@@ -28,6 +28,8 @@ unsigned int param_ring_kib = 256, param_grant_reserve = 4096;
 struct fuzz_input* input;
 
 int loopback_connect(const struct circuit_msg_setup* connect) { return -ENOBUFS; }
+unsigned int reserve_grants(void) { return 4096; }
+bool firewall_allows_bypass(bool ipv4) { return fuzz_below(input, 8) != 7; }
 
 struct circuit_endpoint pick_endpoint(void) {
     const u8 choice = fuzz_byte(input);
