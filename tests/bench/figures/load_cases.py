@@ -10,7 +10,7 @@ from .site import Machine
 from .trial import GOODPUT, RATE, Rates, Trial, rate_of
 
 PORT, LOAD_PORT, CLOSED_PORT, SHARED_PORT = 5700, 5701, 5702, 5703
-SHARED_UDP_PORT, SHARED_UDP_PORTS = 5710, 5
+SHARED_UDP_PORT, SHARED_UDP_PORTS = 5710, 6
 # The outside answers on these throughout, and on PORT. Each port stands for a peer.
 PEER_PORT, PEER_PORTS = 20000, 6000
 SCANNED_PORT, SCANNED_PORTS = 26000, 3000
@@ -41,10 +41,19 @@ def paused(trial: Trial, guest: Machine) -> Iterator[None]:
         trial.dom0.node.run(["xl", "unpause", guest.domid])
 
 
-def note_host_memory(trial: Trial) -> None:
+def note_host_memory(trial: Trial) -> float:
     words = trial.dom0.node.run("cat /proc/sys/net/ipv4/tcp_mem /proc/net/sockstat").stdout.split()
     limit, used = int(words[2]), int(words[words.index("mem") + 1])
     trial.outcome.notes["% of dom0's tcp_mem"] = 100 * used / limit
+    return used / limit
+
+
+def await_full_sockets(trial: Trial) -> None:
+    """Until dom0's sockets take no more memory."""
+    deadline, before = time.monotonic() + trial.patience, -1.0
+    while (used := note_host_memory(trial)) > before + 0.005 and time.monotonic() < deadline:
+        before = used
+        time.sleep(2)
 
 
 def host_memory(trial: Trial) -> None:
@@ -52,9 +61,9 @@ def host_memory(trial: Trial) -> None:
     trial.bystander("another VM's echo", GOODPUT,
                     crowd.streams(trial.third.node, trial.at(trial.outside), PORT, mode="echo"))
     trial.load(crowd.streams(trial.outside.node, trial.shared_address(), SHARED_PORT, 1500,
-                             "stalled", receive_buffer=8192), warm_up=8)
+                             "stalled", receive_buffer=8192), warm_up=1)
+    await_full_sockets(trial)
     trial.measure_all()
-    note_host_memory(trial)
 
 
 def paused_streams(trial: Trial) -> None:
@@ -147,12 +156,15 @@ def proxy_restart(trial: Trial) -> None:
 
 
 def abandoned_calls(trial: Trial) -> None:
-    """With a short backlog, so that seconds fill it as a minute fills the longest."""
+    """With a short backlog, so that seconds fill it as a minute fills the longest.
+
+    Over a vif, some of the calls fail sooner, since a paused guest does not answer ARP.
+    """
     trial.serve(trial.second, PORT, backlog=128)
     trial.bystander("a third VM's connects", RATE, connects(trial, trial.third, trial.second))
     with paused(trial, trial.second):
         trial.load(crowd.callers(trial.first.node, trial.at(trial.second), PORT, clients=500,
-                                 size=0, patience=1, tries=2000), expected=["lost"])
+                                 size=0, patience=1, tries=2000), expected=["lost", "EHOSTUNREACH"])
     trial.measure_all()
 
 
@@ -198,10 +210,13 @@ def udp_peers_full(trial: Trial) -> None:
 
 
 def udp_shared_ports(trial: Trial) -> None:
-    outside, address, busy = trial.outside.node, trial.shared_address(), SHARED_UDP_PORTS - 1
+    """Each sample has a port to itself, since one with old clients can give their places away."""
+    def newcomers(offset: int) -> Crowd:
+        return crowd.askers(outside, address, SHARED_UDP_PORT + offset, sockets=0)
+
+    outside, address, busy = trial.outside.node, trial.shared_address(), SHARED_UDP_PORTS - 2
     trial.keep(crowd.udp_server(trial.first.node, SHARED_UDP_PORT, SHARED_UDP_PORTS, "0.0.0.0"))
-    trial.bystander("a fifth port's new clients", RATE,
-                    crowd.askers(outside, address, SHARED_UDP_PORT + busy, sockets=0))
+    trial.bystander("another port's new clients", RATE, newcomers(busy), later=newcomers(busy + 1))
     trial.load(crowd.askers(outside, address, SHARED_UDP_PORT, clients=32, sockets=4200,
                             ports=busy, tries=4200 * busy))
     trial.measure_all()

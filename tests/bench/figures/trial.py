@@ -49,7 +49,7 @@ class Trial:
         self.seconds = plan.seconds
         self.outcome = Outcome()
         self.cleanup = contextlib.ExitStack()
-        self._patience = plan.patience
+        self.patience = plan.patience
         self._path = path
         self._bystanders: dict[str, tuple[Crowd, str]] = {}
         self._loads: dict[Crowd, Collection[str]] = {}
@@ -89,15 +89,16 @@ class Trial:
         self.outcome.received += tally.bytes
         return tally
 
-    def bystander(self, name: str, unit: str, client: Crowd) -> None:
-        """Measures it alone."""
-        self._bystanders[name] = self.cleanup.enter_context(client), unit
+    def bystander(self, name: str, unit: str, client: Crowd, later: Crowd | None = None) -> None:
+        """Measures it alone. `later` takes its place beside the load."""
+        self.cleanup.enter_context(client)
+        self._bystanders[name] = self.cleanup.enter_context(later) if later else client, unit
         self.outcome.rates[name] = Rates(unit, rate_of(self._sample(client), unit))
 
     def load(self, load: Crowd, warm_up: float = 0, expected: Collection[str] = ()) -> Crowd:
         """Returns when it is in place, and has had the time to fill buffers and use up bursts."""
         self._loads[self.cleanup.enter_context(load)] = expected
-        tally = self.count(load.start(self._patience), expected)
+        tally = self.count(load.start(self.patience), expected)
         if tally.done:
             self.outcome.notes["load set up a second"] = tally.done / tally.seconds
         if not tally.settled:
