@@ -4,7 +4,9 @@ target_link_libraries(lab-bench PRIVATE circuit::circuit PkgConfig::BENCH_XEN)
 add_executable(lab-crowd
   crowd/askers.cpp crowd/callers.cpp crowd/load.cpp crowd/main.cpp crowd/servers.cpp
   crowd/streams.cpp)
-install(TARGETS lab-bench lab-crowd DESTINATION /usr/local/bin COMPONENT lab EXCLUDE_FROM_ALL)
+add_executable(lab-race race/main.cpp race/meddle.cpp race/stream.cpp)
+install(TARGETS lab-bench lab-crowd lab-race
+  DESTINATION /usr/local/bin COMPONENT lab EXCLUDE_FROM_ALL)
 
 # Built on request only: ninja policy_bench
 find_package(benchmark QUIET)
