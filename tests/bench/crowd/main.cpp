@@ -32,7 +32,8 @@ struct Kind {
 };
 
 const std::map<std::string, Kind> kinds{
-    {"serve", {stream_server, {{"host", "::"}, {"port", "0"}, {"backlog", "4096"}}}},
+    {"serve",
+     {stream_server, {{"host", "::"}, {"port", "0"}, {"buffers", "0"}, {"backlog", "4096"}}}},
     {"answer", {datagram_server, {{"host", "::"}, {"port", "0"}, {"ports", "1"}}}},
     {"streams",
      {streams,

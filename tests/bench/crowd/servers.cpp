@@ -16,6 +16,10 @@ class StreamServer final : public Load {
         const Endpoint local = options.endpoint();
         listener_ = open(local, SOCK_STREAM, 0);
         set_option(listener_, SOL_SOCKET, SO_REUSEADDR, 1);
+        if (const int bytes = options.number("buffers"); bytes != 0) {
+            for (const int name : {SO_SNDBUF, SO_RCVBUF})
+                set_option(listener_, SOL_SOCKET, name, bytes);
+        }
         checked(bind(listener_, local.get(), local.size()), "bind");
         checked(listen(listener_, options.number("backlog")), "listen");
         watch(listener_, EPOLLIN);

@@ -72,7 +72,7 @@ def paused_streams(trial: Trial) -> None:
         time.sleep(trial.seconds / 2)
         return trial.count(streams.report())
 
-    trial.serve(trial.outside, LOAD_PORT)
+    trial.serve(trial.outside, LOAD_PORT, buffers=200_000)
     trial.bystander("another VM's download", GOODPUT, download(trial, trial.third))
     streams = trial.load(crowd.streams(trial.first.node, trial.at(trial.outside), LOAD_PORT, 20,
                                        "echo"), warm_up=1)
@@ -137,7 +137,7 @@ def cgroup(trial: Trial) -> None:
 
 def busy_streams(trial: Trial) -> None:
     address = trial.at(trial.outside)
-    trial.serve(trial.outside, LOAD_PORT)
+    trial.serve(trial.outside, LOAD_PORT, buffers=20_000)
     trial.bystander("another VM's round trips", RATE, crowd.trips(trial.third.node, address, PORT))
     trial.bystander("another VM's connects", RATE, connects(trial, trial.second, trial.outside))
     trial.load(crowd.streams(trial.first.node, address, LOAD_PORT, 200, "echo"), warm_up=2)
@@ -146,7 +146,7 @@ def busy_streams(trial: Trial) -> None:
 
 def proxy_restart(trial: Trial) -> None:
     """It is meant to reset the streams. Over a vif, where it cannot, the client closes them."""
-    trial.serve(trial.outside, LOAD_PORT)
+    trial.serve(trial.outside, LOAD_PORT, buffers=100_000)
     trial.bystander("its next connects", RATE, connects(trial, trial.first, trial.outside))
     trial.load(crowd.streams(trial.first.node, trial.at(trial.outside), LOAD_PORT, 40, "echo"),
                warm_up=3, expected=["resets"])

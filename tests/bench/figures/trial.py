@@ -71,8 +71,8 @@ class Trial:
         with contextlib.suppress(LabError):
             server.stop()
 
-    def serve(self, machine: Machine, port: int, backlog: int = 4096) -> None:
-        self.keep(crowd.server(machine.node, port, backlog=backlog))
+    def serve(self, machine: Machine, port: int, backlog: int = 4096, buffers: int = 0) -> None:
+        self.keep(crowd.server(machine.node, port, backlog=backlog, buffers=buffers))
 
     def count(self, tally: Tally, expected: Collection[str] = ()) -> Tally:
         """`expected` names what the load asks for: kinds of harm, or errors of refusals."""

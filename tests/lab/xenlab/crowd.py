@@ -116,9 +116,14 @@ def _started(serving: Crowd) -> Crowd:
 
 
 def server(node: Node, port: int, host: str = "::", backlog: int = 4096,
-           prefix: Sequence[str] = ()) -> Crowd:
-    """Listens already, for `streams`, `callers` and `trips`. `prefix` is a command to run under."""
-    return _started(Crowd(node, "serve", prefix, host=host, port=port, backlog=backlog))
+           prefix: Sequence[str] = (), buffers: int = 0) -> Crowd:
+    """Listens already, for `streams`, `callers` and `trips`. `prefix` is a command to run under.
+
+    `buffers` fixes each socket's SO_SNDBUF and SO_RCVBUF. `outside` shares dom0's kernel, so
+    without it a server's queues there can use up dom0's socket memory, as a real host's cannot.
+    """
+    return _started(Crowd(node, "serve", prefix, host=host, port=port, backlog=backlog,
+                          buffers=buffers))
 
 
 def udp_server(node: Node, port: int, ports: int = 1, host: str = "::") -> Crowd:
