@@ -29,6 +29,7 @@ add_library(circuit_operator_core STATIC
   operator/admin_access.cpp
   operator/admin_protocol.cpp
   operator/admin_server.cpp
+  operator/call_queue.cpp
   operator/confinement.cpp
   operator/directory.cpp
   operator/event_log.cpp
@@ -51,6 +52,7 @@ add_library(circuit_operator_core STATIC
   operator/state_file.cpp
   operator/switchboard.cpp
   operator/switchboard_circuits.cpp
+  operator/switchboard_fairness.cpp
   operator/switchboard_links.cpp
   operator/switchboard_proxy.cpp
   operator/switchboard_resume.cpp
@@ -84,6 +86,7 @@ add_library(circuit_proxy_core STATIC
   proxy/questions.cpp
   proxy/remnant.cpp
   proxy/shared_ports.cpp
+  proxy/socket_memory.cpp
   proxy/table.cpp
   proxy/tcp_circuit.cpp
   proxy/tcp_socket.cpp

@@ -3,12 +3,31 @@
 
 #include <csignal>
 #include <new>
+#include <span>
 
 namespace circuit {
+namespace {
+
+constexpr Duration longest_wait = std::chrono::hours(1);
+
+Instant read_clock() { return std::chrono::floor<Duration>(std::chrono::steady_clock::now()); }
+
+}  // namespace
+
+Watch::Source::~Source() {
+    if (!poller) return;
+    epoll_ctl(poller->epoll.get(), EPOLL_CTL_DEL, fd, nullptr);
+    // An earlier callback of the same step may be what destroys it.
+    for (epoll_event& event : std::span(poller->ready).first(poller->count)) {
+        if (event.data.ptr == this) event.events = 0;
+    }
+}
 
 Result<> Watch::set_events(std::uint32_t epoll_events) {
-    const int status = sd_event_source_set_io_events(source_.get(), epoll_events);
-    if (status < 0) return failure("cannot change the events of a descriptor", -status);
+    epoll_event event{epoll_events, {source_.get()}};
+    if (epoll_ctl(source_->poller->epoll.get(), EPOLL_CTL_MOD, source_->fd, &event) < 0) {
+        return failure("cannot change the events of a descriptor");
+    }
     return {};
 }
 
@@ -27,21 +46,28 @@ Result<EventLoop> EventLoop::create() {
     const int added = sd_event_add_time(event, &first, CLOCK_MONOTONIC, 0, 0, nullptr, nullptr);
     if (added < 0) return failure("cannot create a timer", -added);
     sd_event_source_disable_unref(first);
+
+    loop.now_ = read_clock();
+    loop.poller_ = std::make_shared<Watch::Poller>();
+    Fd& epoll = loop.poller_->epoll;
+    epoll = Fd(epoll_create1(EPOLL_CLOEXEC));
+    epoll_event library{EPOLLIN, {nullptr}};
+    if (!epoll || epoll_ctl(epoll.get(), EPOLL_CTL_ADD, sd_event_get_fd(event), &library) < 0) {
+        return failure("cannot create the event loop");
+    }
     return loop;
 }
 
 Result<Watch> EventLoop::watch(int fd, std::uint32_t epoll_events, Watch::Callback callback) {
-    const auto dispatch = [](sd_event_source*, int, std::uint32_t events, void* context) {
-        (*static_cast<Watch::Callback*>(context))(events);
-        return 0;
-    };
     Watch watch;
-    watch.callback_ = std::make_unique<Watch::Callback>(std::move(callback));
-    sd_event_source* source = nullptr;
-    const int status =
-        sd_event_add_io(event_.get(), &source, fd, epoll_events, dispatch, watch.callback_.get());
-    if (status < 0) return failure("cannot watch a descriptor", -status);
-    watch.source_.reset(source);
+    watch.source_ = std::make_unique<Watch::Source>();
+    epoll_event event{epoll_events, {watch.source_.get()}};
+    if (epoll_ctl(poller_->epoll.get(), EPOLL_CTL_ADD, fd, &event) < 0) {
+        return failure("cannot watch a descriptor");
+    }
+    watch.source_->callback = std::move(callback);
+    watch.source_->poller = poller_;
+    watch.source_->fd = fd;
     return watch;
 }
 
@@ -56,27 +82,47 @@ Result<Watch> EventLoop::watch_signal(int number, std::function<void()> callback
     if (sigprocmask(SIG_BLOCK, &signals, nullptr) < 0) return failure("cannot block a signal");
 
     Watch watch;
-    watch.callback_ = std::make_unique<Watch::Callback>(
-        [callback = std::move(callback)](std::uint32_t) { callback(); });
+    watch.source_ = std::make_unique<Watch::Source>();
+    watch.source_->callback = [callback = std::move(callback)](std::uint32_t) { callback(); };
     sd_event_source* source = nullptr;
     const int status =
-        sd_event_add_signal(event_.get(), &source, number, dispatch, watch.callback_.get());
+        sd_event_add_signal(event_.get(), &source, number, dispatch, &watch.source_->callback);
     if (status < 0) return failure("cannot watch a signal", -status);
-    watch.source_.reset(source);
+    watch.source_->signal.reset(source);
     return watch;
 }
 
-Instant EventLoop::now() const {
-    std::uint64_t microseconds = 0;
-    sd_event_now(event_.get(), CLOCK_MONOTONIC, &microseconds);
-    return Instant(Duration(microseconds));
+Result<bool> EventLoop::run_library() {
+    now_ = read_clock();
+    const int status = sd_event_run(event_.get(), 0);
+    if (status < 0) return failure("the event loop failed", -status);
+    library_due_ = status > 0;
+    return library_due_;
 }
 
 Result<bool> EventLoop::step(Duration timeout) {
-    const std::uint64_t microseconds = timeout == Duration::max() ? UINT64_MAX : timeout.count();
-    const int status = sd_event_run(event_.get(), microseconds);
-    if (status < 0) return failure("the event loop failed", -status);
-    return status > 0;
+    Result<bool> fired = library_due_ ? run_library() : false;
+    if (!fired) return fired;
+    if (*fired) timeout = {};
+    const auto wait = std::chrono::ceil<std::chrono::milliseconds>(std::min(timeout, longest_wait));
+    const int count = epoll_wait(poller_->epoll.get(), poller_->ready.data(),
+                                 static_cast<int>(poller_->ready.size()),
+                                 timeout == Duration::max() ? -1 : static_cast<int>(wait.count()));
+    if (count < 0 && errno != EINTR) return failure("the event loop failed");
+    now_ = read_clock();
+
+    bool library_ready = false;
+    poller_->count = std::max(count, 0);
+    for (const epoll_event& event : std::span(poller_->ready).first(poller_->count)) {
+        if (event.data.ptr == nullptr) {
+            library_ready = true;
+        } else if (event.events != 0) {
+            static_cast<Watch::Source*>(event.data.ptr)->callback(event.events);
+        }
+    }
+    poller_->count = 0;
+    if (library_ready && !*fired) fired = run_library();
+    return fired.map([&](bool any) { return any || count > (library_ready ? 1 : 0); });
 }
 
 Result<> EventLoop::run(const std::function<bool()>& settle) {
@@ -100,12 +146,14 @@ void Timer::start(Duration delay) {
     sd_event_source* source = nullptr;
     // With valid arguments this fails only for want of memory, which ends the process elsewhere
     // too.
-    if (sd_event_add_time_relative(loop_.event_.get(), &source, CLOCK_MONOTONIC, delay.count(),
-                                   slack.count() + 1, dispatch, this) < 0) {
+    if (sd_event_add_time(loop_.event_.get(), &source, CLOCK_MONOTONIC,
+                          (read_clock() + delay).time_since_epoch().count(), slack.count() + 1,
+                          dispatch, this) < 0) {
         throw std::bad_alloc();
     }
     source_.reset(source);
     running_ = true;
+    loop_.library_due_ = true;
 }
 
 void Timer::cancel() {

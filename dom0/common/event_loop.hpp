@@ -1,7 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// sd-event with owning handles.
+// The daemons' loop. sd-event keeps the timers, the signals and the watchdog. Descriptors are in an
+// epoll set of our own, because sd-event reports one a turn: a VM with hundreds of busy sockets
+// would put them all ahead of its neighbour's one.
 #pragma once
 
+#include <sys/epoll.h>
+
+#include <array>
 #include <cstdint>
 #include <functional>
 #include <memory>
@@ -25,13 +30,24 @@ class Watch {
 
   private:
     friend class EventLoop;
-    std::unique_ptr<Callback> callback_;
-    Handle<sd_event_source, sd_event_source_disable_unref> source_;
+    struct Poller {
+        Fd epoll;
+        std::array<epoll_event, 1024> ready;
+        std::size_t count = 0;  // of those, while they are being delivered
+    };
+    struct Source {
+        ~Source();
+
+        Callback callback;
+        std::shared_ptr<Poller> poller;  // null for a signal
+        int fd = -1;
+        Handle<sd_event_source, sd_event_source_disable_unref> signal;
+    };
+    std::unique_ptr<Source> source_;
 };
 
 // Callbacks should only note what happened. The work is done in the `settle` step that follows
-// each of them, where objects can be destroyed safely, and which costs no further system call as a
-// deferred source would.
+// them, where objects can be destroyed safely.
 class EventLoop {
   public:
     [[nodiscard]] static Result<EventLoop> create();
@@ -41,9 +57,9 @@ class EventLoop {
     [[nodiscard]] Result<Watch> watch_signal(int number, std::function<void()> callback);
 
     // When the loop last woke.
-    [[nodiscard]] Instant now() const;
+    [[nodiscard]] Instant now() const { return now_; }
 
-    // Dispatches at most one event. Returns true if there was one.
+    // Delivers the events of all descriptors that have any. Returns true if anything happened.
     [[nodiscard]] Result<bool> step(Duration timeout);
     // Runs until stop(). `settle` returns true if it left work for its next turn.
     [[nodiscard]] Result<> run(const std::function<bool()>& settle);
@@ -51,7 +67,13 @@ class EventLoop {
 
   private:
     friend class Timer;
+    // Fires at most one timer or signal, and arms the next timer if there was none.
+    [[nodiscard]] Result<bool> run_library();
+
     Handle<sd_event, sd_event_unref> event_;
+    std::shared_ptr<Watch::Poller> poller_;
+    Instant now_;
+    bool library_due_ = true;
     bool stopped_ = false;
 };
 
@@ -66,6 +88,7 @@ class Timer {
     // Does nothing if the timer is running.
     void start(Duration delay);
     void cancel();
+    [[nodiscard]] bool is_running() const { return running_; }
 
   private:
     EventLoop& loop_;

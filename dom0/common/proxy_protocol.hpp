@@ -32,7 +32,8 @@ enum ProxyMessageType : std::uint16_t {
     msg_dns_answer = 198,         // see dns_answer.hpp
     msg_port_held = 199,          // PortMessage
     msg_host_addresses = 200,     // a list of HostAddress
-    msg_link_behind = 201,  // circuit_msg_status: EAGAIN if the guest's calls pile up, then zero
+    msg_calls_taken = 201,        // circuit_msg_status, of a link: see `call_window`
+    msg_limit_reached = 202,      // circuit_msg_status, of a link or zero: `error` is a ProxyLimit
 
     // From the operator.
     msg_flow_verdict = 224,   // FlowMessage
@@ -85,6 +86,40 @@ struct LinkFacts {
     std::uint64_t bandwidth;  // bytes a second over both directions together; zero for no limit
     std::uint32_t mark;       // SO_MARK of the VM's sockets; zero for none
     std::uint32_t flags;
+};
+
+// A callee has at most this many introductions that it has not yet taken up; a proxy has that many
+// for each link. The rest wait in the operator, where they can pass each other. A proxy sends
+// msg_calls_taken for each half window, with EBUSY if it has moved any payload lately.
+inline constexpr std::size_t call_window = 16;
+
+// Numbers and not words, since a network VM's text is not to be trusted.
+enum class ProxyLimit : std::uint32_t {
+    circuits,
+    client_circuits,
+    udp_circuits,
+    ring_pages,
+    udp_peers,
+    udp_clients,
+    waiting_clients,
+    buffered_bytes,
+    socket_memory,
+    idle_signals,
+    refused_peers,
+};
+
+inline constexpr std::array proxy_limit_texts{
+    "reached the limit on circuits through the proxy",
+    "reached the limit on circuits from outside",
+    "reached the limit on UDP circuits",
+    "reached the limit on pages of larger rings",
+    "reached the limit on UDP peers",
+    "reached the limit on UDP clients",
+    "reached the limit on clients that wait at a shared port",
+    "reached the limit on buffered bytes",
+    "reached the limit on the host's socket memory",
+    "reached the limit on the rate of events and messages that move no bytes",
+    "reached the limit on the rate of refused UDP peers",
 };
 
 // ---- A circuit's transport ----
@@ -161,7 +196,7 @@ struct CallMessage {
 // with the verdict. A peer that was accepted in one direction may be answered in the other. A
 // circuit that a port's holder calls from `guest_port` uses that port's socket and may get its
 // clients, so any circuit with CIRCUIT_SETUP_OUTSIDE may ask in both directions. limits.hpp of the
-// proxy bounds the questions that are open, and the rate of the inbound ones.
+// proxy bounds the questions that are open.
 
 // `unreachable` is for a VM that is down, and never in a table. An older proxy reads it as
 // `reject`.

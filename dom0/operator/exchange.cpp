@@ -6,17 +6,11 @@
 #include "operator/limits.hpp"
 
 namespace circuit::control {
-namespace {
-
-bool is_behind(const Channel& channel) {
-    return channel.sent() - channel.taken() > limits::bytes_behind;
-}
-
-}  // namespace
 
 Exchange::Exchange(EventLoop& loop, std::string launcher_path)
     : loop_(loop),
       ticker_(loop, [this] { switchboard_.tick(); }),
+      release_timer_(loop, [this] { release_at_.reset(); }),
       launcher_(loop, std::move(launcher_path),
                 [this](const std::string& vm, const std::string& why) {
                     switchboard_.start_ended(vm, why);
@@ -41,12 +35,12 @@ void Exchange::attach(PeerId id, std::unique_ptr<Stream> stream) {
     assert(!is_attached(id));
     auto channel =
         Channel::open(loop_, std::move(stream), is_proxy(id) ? Dialect::proxy : Dialect::guest,
-                      limits::backlog_max, [this, id] { wake(id); });
+                      limits::backlog_max, [this, id] { woken_.wake(id); });
     if (!channel) return switchboard_.channel_closed(id, channel.error());
     lines_[id].channel = std::move(*channel);
-    lines_[id].pause_timer = std::make_unique<Timer>(loop_, [this, id] { end_pause(id); });
+    lines_[id].deaf_timer = std::make_unique<Timer>(loop_, [this, id] { woken_.wake(id); });
     switchboard_.channel_opened(id);
-    wake(id);
+    woken_.wake(id);
 }
 
 void Exchange::detach(PeerId id, const Error& reason) {
@@ -65,7 +59,8 @@ void Exchange::remove_vm(PeerId id) {
         detach(*proxy, {ENOTCONN, "its VM is gone"});
     }
     lines_.erase(id);
-    paces_.erase(id);
+    waste_.erase(id);
+    woken_.forget(id);
     switchboard_.remove_vm(id);
 }
 
@@ -74,16 +69,14 @@ void Exchange::send(PeerId to, Bytes message) {
     if (line == lines_.end()) return;
     Channel& channel = *line->second.channel;
     channel.send(message);
-    if (turn_ != nullptr) {
-        turn_->work.useful = true;
-        if (to == turn_->peer) {
-            line->second.answers += message.size();
-            line->second.answers_end = channel.sent();
-        } else if (!is_proxy(to) && is_behind(channel)) {
-            // A proxy reads at once, and keeps a queue for each VM.
-            ++turn_->work.congesting;
-            turn_->congested = to;
-        }
+    if (to == asker_) {
+        line->second.answers += message.size();
+        line->second.answers_end = channel.sent();
+    }
+    circuit_header header;
+    std::memcpy(&header, message.data(), sizeof(header));
+    if (header.type == CIRCUIT_MSG_INTRODUCE && !is_proxy(to)) {
+        line->second.call_ends.push_back(channel.sent());
     }
     if (!std::exchange(line->second.written, true)) written_.push_back(to);
 }
@@ -93,8 +86,18 @@ std::size_t Exchange::backlog(PeerId of) const {
     return line == lines_.end() ? 0 : line->second.channel->backlog();
 }
 
-void Exchange::wake(PeerId id) {
-    if (!std::exchange(lines_.at(id).woken, true)) woken_.push_back(id);
+bool Exchange::keeps_up_with_calls(PeerId guest) {
+    const auto line = lines_.find(guest);
+    if (line == lines_.end()) return false;
+    Channel& channel = *line->second.channel;
+    auto& ends = line->second.call_ends;
+    const auto has_room = [&] {
+        ends.erase(ends.begin(), std::ranges::upper_bound(ends, channel.taken()));
+        return ends.size() < call_window;
+    };
+    if (has_room()) return true;
+    channel.await_reading();
+    return has_room();
 }
 
 bool Exchange::settle() {
@@ -102,10 +105,14 @@ bool Exchange::settle() {
     for (auto next = lines_.lower_bound(first_remote_proxy); next != lines_.end();) {
         next = switchboard_.uplinks().contains(next->first) ? std::next(next) : lines_.erase(next);
     }
-    for (const PeerId id : std::exchange(woken_, {})) serve(id);
+    woken_.serve([this](PeerId id) { serve(id); });
     launcher_.settle();
     switchboard_.settle();
     flush_written();
+    if (const auto next = switchboard_.next_release(); std::exchange(release_at_, next) != next) {
+        release_timer_.cancel();
+        if (next) release_timer_.start(*next - now());
+    }
     expiry_.set(switchboard_.next_expiry());
     if (switchboard_.needs_ticks()) {
         ticker_.start(limits::tick);
@@ -118,10 +125,9 @@ bool Exchange::settle() {
 void Exchange::serve(PeerId id) {
     if (!is_attached(id)) return;
     Line& line = lines_.at(id);
-    line.woken = false;
     const Stopwatch stopwatch;
-    Turn turn{id};
-    if (const auto received = receive(turn, line); !received) return detach(id, received.error());
+    const auto work = receive(id, line);
+    if (!work) return detach(id, work.error());
 
     // The wake-up may have meant room for what is queued.
     if (!std::exchange(line.written, true)) written_.push_back(id);
@@ -129,91 +135,58 @@ void Exchange::serve(PeerId id) {
     if (!is_attached(id)) return;
     // A guest could move its position back and forth, so only a new record counts.
     const std::uint64_t taken = std::max(line.taken, line.channel->taken());
-    turn.work.useful |= std::exchange(line.taken, taken) != taken;
+    line.excused |= std::exchange(line.taken, taken) != taken;
     if (taken >= line.answers_end) line.answers = 0;
 
     auto done = line.channel->acknowledge();
-    turn.work.time = stopwatch.elapsed();
-    if (done && id != proxy_peer) done = pace(turn, line);
+    if (work->has_calls) switchboard_.note_call_cost(stopwatch.elapsed());
+    if (id != proxy_peer) moderate(id, line, *work, stopwatch.elapsed());
+    const bool deaf = line.deaf_timer->is_running();
+    if (done) done = line.channel->set_muted(deaf);
     if (!done) return detach(id, done.error());
-    if (line.is_awaited) release_callers(id, line);
-    if (line.paused) return;
+    if (deaf) return;
     if (line.answers > limits::unread_answers) {
         line.channel->await_reading();
-        if (line.channel->taken() >= line.answers_end) wake(id);
+        if (line.channel->taken() >= line.answers_end) woken_.wake(id);
     } else if (line.channel->has_input()) {
-        wake(id);
+        woken_.wake(id);
     }
 }
 
-Result<> Exchange::receive(Turn& turn, Line& line) {
-    const bool proxy = is_proxy(turn.peer);
-    if (line.answers > limits::unread_answers) return {};
-    const std::uint64_t progress = switchboard_.progress();
+Result<Exchange::Work> Exchange::receive(PeerId id, Line& line) {
+    Work work;
+    if (line.answers > limits::unread_answers) return work;
     // A proxy speaks for many, so it is neither charged for its calls nor held to its answers.
-    if (!proxy) turn_ = &turn;
-    auto received = line.channel->receive(
+    const bool proxy = is_proxy(id);
+    if (!proxy) asker_ = id;
+    const auto received = line.channel->receive(
         [&](const Message& message) {
-            Work& work = turn.work;
+            const std::uint64_t progress = switchboard_.progress();
+            auto done = switchboard_.receive(id, message);
             ++work.messages;
-            if (message.type() == CIRCUIT_MSG_CONNECT && !proxy) ++work.calls;
-            if (message.type() == CIRCUIT_MSG_CLAIM) ++work.claims;
-            if (message.type() == msg_host_addresses) ++work.host_reports;
-            return switchboard_.receive(turn.peer, message);
+            if (proxy ? message.type() == msg_host_addresses : switchboard_.progress() == progress)
+                ++work.wasted;
+            work.has_calls |= message.type() == CIRCUIT_MSG_CONNECT && !proxy;
+            work.has_claims |= message.type() == CIRCUIT_MSG_CLAIM;
+            return done;
         },
-        proxy ? SIZE_MAX : limits::bytes_per_turn);
-    turn_ = nullptr;
-    turn.work.useful |= switchboard_.progress() != progress || (proxy && turn.work.messages > 0);
-    return received;
+        proxy ? limits::bytes_per_proxy_turn : limits::bytes_per_turn);
+    asker_.reset();
+    return received.map([&] { return work; });
 }
 
-Result<> Exchange::pace(const Turn& turn, Line& line) {
-    Pace& pace = paces_[turn.peer];
-    Pause pause = pace.charge(turn.work, switchboard_.peer(turn.peer).counters, now());
-    const Pause congestion = pace.charge_congestion(turn.work, now());
-    const auto behind = turn.congested ? lines_.find(*turn.congested) : lines_.end();
-    if (!pause && congestion && behind != lines_.end() && await_catching_up(behind->second)) {
-        pause = congestion;
-        line.waits_for = turn.congested;
-    }
-    const char* const limit = line.waits_for ? nullptr : pause.limit;
-    if (turn.work.calls != 0 && switchboard_.waits_at_proxy(turn.peer)) {
-        pause.extend(turn.work.calls * limits::congesting_messages.interval,
-                     "calls to a proxy that is behind", limits::shortest_congestion_pause);
-    }
-    if (pause) {
-        line.paused = true;
-        line.pause_timer->start(pause.length);
-        // To wait for a callee is normal, and the callee may be the one at fault.
-        if (limit != nullptr) switchboard_.report_pause(turn.peer, limit);
-    }
-    return line.channel->set_muted(line.paused);
-}
-
-// The next turn lets the channel's events through again.
-void Exchange::end_pause(PeerId id) {
-    Line& line = lines_.at(id);
-    line.paused = false;
-    line.waits_for.reset();
-    wake(id);
-}
-
-// Returns false if it has.
-bool Exchange::await_catching_up(Line& line) {
-    if (!is_behind(*line.channel)) return false;
-    line.channel->await_reading();
-    line.is_awaited = true;
-    return is_behind(*line.channel);
-}
-
-void Exchange::release_callers(PeerId caught_up, Line& callee) {
-    if (await_catching_up(callee)) return;
-    callee.is_awaited = false;
-    for (auto& [id, line] : lines_) {
-        if (line.waits_for != caught_up) continue;
-        line.pause_timer->cancel();
-        end_pause(id);
-    }
+void Exchange::moderate(PeerId id, Line& line, const Work& work, Duration time) {
+    // An event can cross the turn that has dealt with its news.
+    const bool excused = std::exchange(line.excused, work.messages > work.wasted);
+    if (work.messages == 0 ? excused : work.wasted == 0) return;
+    const Duration wasted = work.messages == 0 ? time : time * work.wasted / work.messages;
+    Budget& budget = waste_[id];
+    budget.charge(wasted, now());
+    if (!budget.is_spent(now()) || !switchboard_.are_others_waiting(id)) return;
+    line.deaf_timer->start(Budget::wait_after(wasted));
+    const char* limit = work.has_calls ? "failed calls" : "messages that do nothing";
+    if (work.has_claims) limit = "claims";
+    switchboard_.report_slowing(id, work.messages == 0 ? "idle events" : limit);
 }
 
 void Exchange::flush_written() {

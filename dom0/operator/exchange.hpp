@@ -2,13 +2,14 @@
 // Joins the switchboard to the control channels, the clocks, the log and systemd.
 #pragma once
 
+#include <deque>
 #include <map>
 #include <memory>
 #include <vector>
 
 #include "common/channel.hpp"
+#include "common/fairness.hpp"
 #include "operator/launcher.hpp"
-#include "operator/pace.hpp"
 #include "operator/state_file.hpp"
 #include "operator/switchboard.hpp"
 #include "operator/wall_alarm.hpp"
@@ -35,32 +36,32 @@ class Exchange final : private Outlet {
     void poll(PeerId id);
     void remove_vm(PeerId id);
 
-    // Gives each channel that has news one turn. Returns true if any has more to do.
+    // Gives the channels that have news a slice of time. Returns true if any has more to do.
     bool settle();
 
   private:
     struct Line {
         std::unique_ptr<Channel> channel;
-        std::unique_ptr<Timer> pause_timer;
-        bool woken = false;
+        std::unique_ptr<Timer> deaf_timer;  // while it runs, the channel is not read
         bool written = false;
-        bool paused = false;
-        std::optional<PeerId> waits_for;  // the pause ends early when this peer has caught up
+        bool excused = false;  // its next turn may be idle
         // Bytes of answers since the peer last had them all, and where in the stream they end.
         std::size_t answers = 0;
         std::uint64_t answers_end = 0;
-        std::uint64_t taken = 0;  // as of its last turn
-        bool is_awaited = false;  // callers are paused until it catches up
+        std::uint64_t taken = 0;              // as of its last turn
+        std::deque<std::uint64_t> call_ends;  // of the introductions that it may not have read
     };
-    // While a line is being served.
-    struct Turn {
-        PeerId peer = 0;
-        Work work = {};
-        std::optional<PeerId> congested = {};
+    // What came of reading a channel once.
+    struct Work {
+        int messages = 0;
+        int wasted = 0;  // those of them that did no good
+        bool has_calls = false;
+        bool has_claims = false;
     };
 
     void send(PeerId to, Bytes message) override;
     [[nodiscard]] std::size_t backlog(PeerId of) const override;
+    [[nodiscard]] bool keeps_up_with_calls(PeerId guest) override;
     void log(Level level, const std::string& line) override { circuit::log(level, line); }
     [[nodiscard]] Instant now() const override { return loop_.now(); }
     [[nodiscard]] WallTime wall_time() const override;
@@ -70,24 +71,22 @@ class Exchange final : private Outlet {
     void remember(const SavedRecord& record) override { state_.add(record); }
     [[nodiscard]] std::uint64_t secret_number() override;
 
-    void wake(PeerId id);
     void serve(PeerId id);
-    [[nodiscard]] Result<> receive(Turn& turn, Line& line);
-    [[nodiscard]] Result<> pace(const Turn& turn, Line& line);
-    void end_pause(PeerId id);
-    [[nodiscard]] static bool await_catching_up(Line& line);
-    void release_callers(PeerId caught_up, Line& callee);
+    [[nodiscard]] Result<Work> receive(PeerId id, Line& line);
+    void moderate(PeerId id, Line& line, const Work& work, Duration time);
     void flush_written();
 
     EventLoop& loop_;
     StateFile state_;
     Switchboard switchboard_{*this};
     std::map<PeerId, Line> lines_;
-    std::map<PeerId, Pace> paces_;
-    Turn* turn_ = nullptr;
-    std::vector<PeerId> woken_;
+    std::map<PeerId, Budget> waste_;  // outlives a channel, so a new one gains nothing
+    std::optional<PeerId> asker_;     // the guest that is being read
+    FairQueue<PeerId> woken_;
     std::vector<PeerId> written_;  // in the order of their first message
     Timer ticker_;
+    Timer release_timer_;
+    std::optional<Instant> release_at_;
     WallAlarm expiry_;
     Launcher launcher_;
 };

@@ -100,6 +100,7 @@ void GuestFinder::on_events() {
         const auto known = guests_.find(domid);
         if (known == guests_.end() || !known->second.watched) continue;
         if (!known->second.events.take(limits::watch_events, loop_.now())) {
+            exchange_.switchboard().report_slowing(known->second.peer, "xenstore writes");
             look_again_later(domid, known->second);
             continue;
         }

@@ -17,35 +17,23 @@ inline constexpr std::size_t closing_per_vm = 16384;
 // Circuits that outside clients have to one VM, until both ends have reported them closed.
 inline constexpr std::size_t clients_per_vm = 4096;
 
-// Bytes queued for one peer. The first two hold back its callers, so only a peer that leaves the
-// answers to its own requests unread can reach the third.
-inline constexpr std::size_t backlog_congested = std::size_t{2} << 20;
+// Bytes queued for one peer. At the first it gets no new links, and the second is a violation.
 inline constexpr std::size_t backlog_full = std::size_t{4} << 20;
 inline constexpr std::size_t backlog_max = std::size_t{8} << 20;
-// A caller with fewer circuits than this to a congested peer is not the cause, and still gets in.
-inline constexpr std::size_t circuits_when_congested = 256;
 
 // Waits are counted in ticks, not read from a clock, so a stopped operator times nobody out.
 inline constexpr Duration tick = 1s;
 inline constexpr int link_setup_ticks = 15;
 inline constexpr int proxy_wait_ticks = 4;
 
-// What is read from a guest before the others have their turns: a few calls.
+// What is read from a guest before the others have their turns: a few calls. A proxy has as much
+// time as a guest, in longer turns.
 inline constexpr std::size_t bytes_per_turn = 512;
-// Beyond these, a guest's control channel is left unread for a while. Nothing fails.
-inline constexpr Rate messages{65536, 10us};
-inline constexpr Rate failed_calls{1024, 5ms};
-inline constexpr Rate claims{4096, 1ms};
-inline constexpr Rate idle_turns{256, 10ms};
-// The guest's own turns for the last three. The work that follows from them is several times more.
-inline constexpr Rate chore_time = share_of_time(250ms, 64);
-// Messages that it causes for a peer that is behind. That pause ends when the peer catches up, so
-// a caller goes as fast as its callee and yet leaves no queue there for others to wait in.
-inline constexpr std::size_t bytes_behind = 256;
-inline constexpr Rate congesting_messages{256, 2ms};
-inline constexpr Duration shortest_congestion_pause = 5ms;
-// A network VM's lists of its addresses, each of which has its flows judged again.
-inline constexpr Rate host_reports{16, 500ms};
+inline constexpr std::size_t bytes_per_proxy_turn = 2048;
+// A destination is proven when a call to it is this old, and none has failed since.
+inline constexpr Duration proof_time = 250ms;
+inline constexpr std::size_t destinations_per_vm = 2048;
+inline constexpr std::size_t held_refusals = 4096;
 // Bytes of answers that a guest has not taken. It is not read again until it takes some.
 inline constexpr std::size_t unread_answers = std::size_t{64} << 10;
 
@@ -100,7 +88,7 @@ inline constexpr std::size_t dns_names_per_circuit = 4;
 
 inline constexpr std::size_t event_backlog = 1024;
 inline constexpr Rate events{128, 50ms};
-inline constexpr Rate pause_events{1, 5s};
+inline constexpr Rate limit_events{1, 5s};
 inline constexpr Rate journal_lines{32, 500ms};
 
 inline constexpr std::size_t admin_clients = 32;

@@ -25,6 +25,9 @@ class Outlet {
     virtual void send(PeerId to, Bytes message) = 0;
     // Bytes that were sent and that the peer has not yet taken.
     [[nodiscard]] virtual std::size_t backlog(PeerId of) const = 0;
+    // Whether a guest has under `call_window` introductions unread. If not, settle() follows when
+    // it reads.
+    [[nodiscard]] virtual bool keeps_up_with_calls(PeerId guest) = 0;
     virtual void log(Level level, const std::string& line) = 0;
     [[nodiscard]] virtual Instant now() const = 0;
     [[nodiscard]] virtual WallTime wall_time() const = 0;

@@ -26,7 +26,6 @@ struct Counters {
     std::uint64_t violations = 0;
     std::uint64_t datagrams_dropped = 0;
     std::uint64_t pauses = 0;
-    std::uint64_t given_up = 0;  // calls, before they opened; only for pacing
 };
 
 [[nodiscard]] inline std::uint64_t Counters::*counter_for(policy::Verdict verdict) {
@@ -58,7 +57,7 @@ struct Peer {
 
     Counters counters;
     LogThrottle log;
-    std::map<std::string_view, TokenBucket> pause_events;  // by limit
+    std::map<std::string_view, TokenBucket> limit_events;  // by limit
 };
 
 // Each state but the last is named for what the link waits for.
@@ -74,9 +73,9 @@ struct Link {
     LinkId id = 0;
     LinkState state = LinkState::ends;
     int ticks_left = 0;
-    bool is_behind = false;   // as the proxy has last said
-    LinkFacts facts{};        // the latest sent, if the mapper is the proxy
-    std::array<End, 2> ends;  // by circuit_side
+    std::size_t calls_untaken = 0;  // by the proxy, as far as it has said
+    LinkFacts facts{};              // the latest sent, if the mapper is the proxy
+    std::array<End, 2> ends;        // by circuit_side
 
     [[nodiscard]] PeerId owner() const { return ends[CIRCUIT_OWNER].peer; }
     [[nodiscard]] PeerId mapper() const { return ends[CIRCUIT_MAPPER].peer; }
@@ -117,13 +116,15 @@ struct Circuit {
     PeerId caller = 0;
     PeerId callee = 0;
     Instant created;
+    Instant delivered;  // to its callee
     std::string rule;
     std::vector<std::string> names;  // as in Ruling
     std::string congestion;
     policy::Transport transport = policy::Transport::tcp;
     std::unique_ptr<const Call> call;  // if the caller is the proxy
     std::optional<Usage> usage;
-    bool introduced = false;
+    bool introduced = false;  // to its caller
+    bool queued = false;      // its callee has yet to hear of it
     bool caller_closed = false;
     bool callee_closed = false;
     bool killed = false;

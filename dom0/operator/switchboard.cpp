@@ -37,6 +37,7 @@ void Switchboard::remove_vm(PeerId id) {
     }
     part_with(id);
     peers_.erase(id);
+    calls_.remove_peer(id);
     for (auto& [other, peer] : peers_) peer.link_rates.erase(id);
     judge_.remove_vm(id);
     events_.remove_vm(id);
@@ -163,6 +164,7 @@ Result<> Switchboard::on_hello(PeerId from, const circuit_msg_hello& untrusted_h
         return {};
     }
 
+    ++progress_;
     outlet_.remember(SavedChannel{from, true});
     send(from, welcome);
     peer.state = PeerState::ready;
@@ -209,6 +211,7 @@ void Switchboard::part_with(PeerId id) {
     roll_.remove_all_of(id);
     for (Pairing& pairing : roll_.finish(id)) reconcile(std::move(pairing));
     drop_links_of(id);
+    calls_.drop_refusals_of(id);
     peers_.at(id).renumbered.clear();
     if (!is_proxy(id)) return uplink_of(id).ports.remove_guest(id);
     Uplink& uplink = uplinks_.at(id);
@@ -227,6 +230,7 @@ void Switchboard::settle() {
         for (Call& call : std::exchange(uplink.redial, {})) uplink.reception.place(std::move(call));
         uplink.firewall.settle();
     }
+    next_release_ = calls_.release();
 }
 
 bool Switchboard::unsettled() const {
@@ -316,15 +320,6 @@ void Switchboard::report_violation(PeerId offender, std::string message) {
     count(offender, &Counters::violations);
     events_.add({offender},
                 {EventKind::violation, culprit(offender), std::nullopt, "", std::move(message)});
-}
-
-// With a rate of its own, since the flood that it is about may be using up the peer's events.
-void Switchboard::report_pause(PeerId id, const char* limit) {
-    count(id, &Counters::pauses);
-    if (!peers_.at(id).pause_events[limit].take(limits::pause_events, outlet_.now())) return;
-    const std::string message = fmt::format("reached the limit on the rate of {}", limit);
-    warn(id, limit, message);
-    events_.add_unlimited({EventKind::limit, culprit(id), std::nullopt, "", message});
 }
 
 Parties Switchboard::parties(PeerId caller, std::optional<PeerId> callee,

@@ -5,13 +5,14 @@
 #include <map>
 #include <string>
 
+#include "operator/call_queue.hpp"
 #include "operator/roll_call.hpp"
 #include "operator/uplink.hpp"
 
 namespace circuit::control {
 
 // It keeps the peers, links and circuits itself, and joins the parts that decide the rest.
-class Switchboard final : private Reception::Lines {
+class Switchboard final : private Reception::Lines, private CallQueue::Lines {
   public:
     explicit Switchboard(Outlet& outlet);
 
@@ -37,16 +38,19 @@ class Switchboard final : private Reception::Lines {
     void channel_closed(PeerId id, const Error& reason);
     // After an error, the caller drops the channel and calls channel_closed().
     [[nodiscard]] Result<> receive(PeerId from, const Message& message);
-    // Goes up for each message that does some good and has no answer.
+    // Goes up for each message of a guest that does some good.
     [[nodiscard]] std::uint64_t progress() const { return progress_; }
-    // Whether many of the VM's calls are queued in its proxy.
-    [[nodiscard]] bool waits_at_proxy(PeerId vm) const;
-    // The peer's channel is left unread for a while. `limit` is a literal.
-    void report_pause(PeerId id, const char* limit);
+    // Whether another VM than `id` is making calls, or has a circuit that may be busy.
+    [[nodiscard]] bool are_others_waiting(PeerId id) const;
+    // `limit` is a literal.
+    void report_slowing(PeerId id, const char* limit) override;
+    void note_call_cost(Duration time) { calls_.note_cost(time); }
 
     // Does what is best done once after many changes. Call it while unsettled() holds.
     void settle();
     [[nodiscard]] bool unsettled() const;
+    // Call settle() at this time too.
+    [[nodiscard]] std::optional<Instant> next_release() const { return next_release_; }
 
     // Call tick() every limits::tick while this is true.
     [[nodiscard]] bool needs_ticks() const;
@@ -93,6 +97,16 @@ class Switchboard final : private Reception::Lines {
     // The same, but a network VM answers for its proxy.
     [[nodiscard]] std::string culprit(PeerId id) const;
 
+    // switchboard_fairness.cpp
+    [[nodiscard]] bool has_room_for_call(PeerId caller, PeerId callee) override;
+    [[nodiscard]] bool is_anyone_waiting() const override;
+    [[nodiscard]] bool has_lasting_circuit(const Link& link) const;
+    void on_calls_taken(PeerId from, const circuit_msg_status& untrusted_status);
+    [[nodiscard]] Result<> on_limit_reached(PeerId from,
+                                            const circuit_msg_status& untrusted_status);
+    // Returns false if the same was reported a moment ago.
+    bool report_limit(PeerId id, const char* topic, std::string message);
+
     // switchboard_uplinks.cpp
     [[nodiscard]] PeerId proxy_of(PeerId vm) const { return directory_.vms().at(vm).proxy; }
     [[nodiscard]] Uplink& uplink_of(PeerId vm) { return uplinks_.at(proxy_of(vm)); }
@@ -131,6 +145,8 @@ class Switchboard final : private Reception::Lines {
                std::unique_ptr<const Call> call = {});
     Circuit& enter(Circuit circuit, Ruling ruling);
     void introduce(Circuit& circuit);
+    const circuit_msg_setup& deliver_call(CircuitId number) override;
+    void tell_of(const Circuit& circuit, PeerId end, std::uint16_t type);
     void reject(PeerId caller, const circuit_msg_setup& setup, int error);
 
     // switchboard_proxy.cpp: what only the proxy says, or is told.
@@ -159,6 +175,7 @@ class Switchboard final : private Reception::Lines {
     std::size_t judge_again(const char* change, std::optional<PeerId> proxy = {});
     [[nodiscard]] std::optional<Ruling> judge_again(const Circuit& circuit);
     void kill(Circuit& circuit, const char* why, std::string rule = {});
+    void unqueue(Circuit& circuit);
     void forget(CircuitId number);
 
     // switchboard_resume.cpp
@@ -191,6 +208,9 @@ class Switchboard final : private Reception::Lines {
     std::map<LinkId, Link> links_;
     std::set<LinkId> unready_links_;
     std::map<CircuitId, Circuit> circuits_;  // by number
+    CallQueue calls_{outlet_, *this};
+    std::optional<Instant> next_release_;
+    Instant proxies_busy_until_;
     RollCall roll_;
     std::set<PeerId> changed_hosts_;  // proxies whose machines have new addresses
     std::optional<policy::Time> next_expiry_;

@@ -26,7 +26,7 @@ Circuit* Switchboard::circuit_of(PeerId end, CircuitId untrusted_id) {
     const auto found = circuits_.find(number == renumbered.end() ? untrusted_id : number->second);
     if (found == circuits_.end()) return nullptr;
     Circuit& circuit = found->second;
-    const bool is_end = circuit.caller == end || circuit.callee == end;
+    const bool is_end = circuit.caller == end || (circuit.callee == end && !circuit.queued);
     return circuit.introduced && is_end ? &circuit : nullptr;
 }
 
@@ -36,17 +36,21 @@ void Switchboard::on_closed(PeerId from, const circuit_msg_status& untrusted_sta
     if (circuit == nullptr) return count_late_violation(untrusted_status);
     const PeerId caller = circuit->caller;
     if (from == caller ? circuit->caller_closed : circuit->callee_closed) return;
+    // Nobody else has heard of it, and it has done no good.
+    if (circuit->queued) return forget(circuit->number);
 
     if ((untrusted_status.flags & CIRCUIT_STATUS_VIOLATION) != 0) {
         count_reported_violation(from, from == caller ? circuit->callee : caller);
     } else if (is_proxy(from) && untrusted_status.error == ENOBUFS) {
         count(caller, &Counters::limited);
         report(*circuit, EventKind::limit, "reached a limit of the proxy");
+        calls_.count_failure(*circuit);
     } else if (from != caller && untrusted_status.error == ECONNABORTED) {
-        count(caller, &Counters::given_up);
+        calls_.count_failure(*circuit);
     } else if (is_refusal(untrusted_status.error) &&
                !std::exchange(circuit->failure_counted, true)) {
         count(caller, &Counters::refused);
+        calls_.count_failure(*circuit);
         std::string why = "the destination is unreachable";
         if (untrusted_status.error == ECONNREFUSED) {
             const auto mismatch = circuit->call
@@ -157,13 +161,22 @@ std::size_t Switchboard::kill_circuits(const std::function<bool(const Circuit&)>
 void Switchboard::kill(Circuit& circuit, const char* why, std::string rule) {
     if (std::exchange(circuit.killed, true)) return;
     report(circuit, EventKind::reset, why, std::move(rule));
+    unqueue(circuit);
     const auto message = make_status(CIRCUIT_MSG_KILL, circuit.setup.id, ECONNRESET);
     if (!circuit.caller_closed) send(circuit.caller, message);
     if (!circuit.callee_closed) send(circuit.callee, message);
 }
 
+// Its callee never hears of it.
+void Switchboard::unqueue(Circuit& circuit) {
+    if (!std::exchange(circuit.queued, false)) return;
+    calls_.withdraw(circuit);
+    circuit.callee_closed = true;
+}
+
 void Switchboard::forget(CircuitId number) {
-    const Circuit& circuit = circuits_.at(number);
+    Circuit& circuit = circuits_.at(number);
+    unqueue(circuit);
     Link::End& end = links_.at(circuit.setup.link).end_of(circuit.caller);
     Peer& caller = peers_.at(circuit.caller);
     caller.open_calls -= end.open_calls.erase(number);

@@ -65,6 +65,7 @@ Result<> Switchboard::on_link_offer(PeerId from, const circuit_msg_link& untrust
         return violation("LINK_OFFER came out of turn");
     }
     link->state = LinkState::attachment;
+    ++progress_;
 
     // The domain is ours to name. With it, false references can only reach the owner's own pages.
     auto attach = make_message<circuit_msg_link>(CIRCUIT_MSG_LINK_ATTACH);
@@ -86,6 +87,7 @@ Result<> Switchboard::on_link_ready(PeerId from, LinkId untrusted_id) {
         return violation("LINK_READY came out of turn");
     }
     link->state = LinkState::ready;
+    ++progress_;
     unready_links_.erase(link->id);
     for (const Link::End& end : link->ends) {
         for (const CircuitId id : end.open_calls) introduce(circuits_.at(id));

@@ -23,11 +23,11 @@ Result<> Switchboard::receive_from_proxy(PeerId from, const Message& message) {
             if (link != nullptr) count(link->owner(), &Counters::datagrams_dropped, dropped.sent);
             return {};
         }
-        case msg_link_behind: {
-            const auto status = message.as<circuit_msg_status>();
-            if (Link* link = link_of(from, status.id)) link->is_behind = status.error != 0;
+        case msg_calls_taken:
+            on_calls_taken(from, message.as<circuit_msg_status>());
             return {};
-        }
+        case msg_limit_reached:
+            return on_limit_reached(from, message.as<circuit_msg_status>());
         case msg_port_result:
             uplink.ports.on_result(message.as<circuit_msg_status>());
             return {};
@@ -60,12 +60,6 @@ void Switchboard::on_call(PeerId from, const circuit_msg_setup& setup,
     call.setup.flags = setup.protocol == IPPROTO_UDP ? CIRCUIT_SETUP_OUTSIDE : 0;
     call.setup.options = {};
     uplinks_.at(from).reception.place(std::move(call));
-}
-
-bool Switchboard::waits_at_proxy(PeerId vm) const {
-    const auto& links = peers_.at(vm).links;
-    const auto link = links.find(proxy_of(vm));
-    return link != links.end() && links_.at(link->second).is_behind;
 }
 
 bool Switchboard::has_room_for_client(PeerId vm) const {

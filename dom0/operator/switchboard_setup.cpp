@@ -135,19 +135,10 @@ const char* Switchboard::exceeded_limit(PeerId caller, PeerId callee) {
 }
 
 const char* Switchboard::exceeded_line_limit(PeerId caller, PeerId callee) {
-    Link* link = link_between(caller, callee);
-    const std::size_t backlog = outlet_.backlog(callee);
-    if (backlog >= limits::backlog_full) return "messages queued for one peer";
-    if (link == nullptr) {
-        TokenBucket& rate = peers_.at(caller).link_rates[callee];
-        return rate.take(limits::links_per_pair, outlet_.now()) ? nullptr : "new links to one peer";
-    }
-    const Link::End& end = link->end_of(caller);
-    if (backlog >= limits::backlog_congested &&
-        end.open_calls.size() + end.closing_calls.size() >= limits::circuits_when_congested) {
-        return "circuits to a congested peer";
-    }
-    return nullptr;
+    if (link_between(caller, callee) != nullptr) return nullptr;
+    if (outlet_.backlog(callee) >= limits::backlog_full) return "messages queued for one peer";
+    TokenBucket& rate = peers_.at(caller).link_rates[callee];
+    return rate.take(limits::links_per_pair, outlet_.now()) ? nullptr : "new links to one peer";
 }
 
 void Switchboard::turn_away(PeerId caller, PeerId callee, const circuit_msg_setup& setup,
@@ -171,6 +162,7 @@ void Switchboard::admit(PeerId caller, PeerId callee, const circuit_msg_setup& s
         link = is_proxy(caller) ? &create_link(callee, caller) : &create_link(caller, callee);
     }
 
+    ++progress_;
     Circuit circuit;
     circuit.setup = setup;
     circuit.setup.id = circuit.number = next_circuit_id();
@@ -195,26 +187,37 @@ Circuit& Switchboard::enter(Circuit circuit, Ruling ruling) {
 }
 
 void Switchboard::introduce(Circuit& circuit) {
-    circuit.introduced = true;
-    const auto tell = [&](PeerId end, std::uint16_t type) {
-        circuit_msg_setup message = circuit.setup;
-        message.header.type = type;
-        if (end == circuit.owner()) message.flags |= CIRCUIT_SETUP_OWNER;
-        const bool mptcp = circuit.transport == policy::Transport::mptcp;
-        if (!is_proxy(end) || (circuit.congestion.empty() && !mptcp)) return send(end, message);
-
-        auto longer = extend_setup<TransportSetup>(message);
-        set_text(longer.congestion, circuit.congestion);
-        longer.flags = mptcp ? transport_mptcp : 0;
-        send(end, longer);
-    };
+    circuit.introduced = circuit.queued = true;
     // The callee first, since it has more to do before the caller can go on.
-    tell(circuit.callee, CIRCUIT_MSG_INTRODUCE);
-    tell(circuit.caller, CIRCUIT_MSG_ROUTE);
+    calls_.add(circuit);
+    tell_of(circuit, circuit.caller, CIRCUIT_MSG_ROUTE);
+}
+
+const circuit_msg_setup& Switchboard::deliver_call(CircuitId number) {
+    Circuit& circuit = circuits_.at(number);
+    circuit.queued = false;
+    circuit.delivered = outlet_.now();
+    if (is_proxy(circuit.callee)) ++links_.at(circuit.setup.link).calls_untaken;
+    tell_of(circuit, circuit.callee, CIRCUIT_MSG_INTRODUCE);
+    return circuit.setup;
+}
+
+void Switchboard::tell_of(const Circuit& circuit, PeerId end, std::uint16_t type) {
+    circuit_msg_setup message = circuit.setup;
+    message.header.type = type;
+    if (end == circuit.owner()) message.flags |= CIRCUIT_SETUP_OWNER;
+    const bool mptcp = circuit.transport == policy::Transport::mptcp;
+    if (!is_proxy(end) || (circuit.congestion.empty() && !mptcp)) return send(end, message);
+
+    auto longer = extend_setup<TransportSetup>(message);
+    set_text(longer.congestion, circuit.congestion);
+    longer.flags = mptcp ? transport_mptcp : 0;
+    send(end, longer);
 }
 
 void Switchboard::reject(PeerId caller, const circuit_msg_setup& setup, int error) {
-    send(caller, make_status(CIRCUIT_MSG_REJECT, setup.cookie, error));
+    if (is_proxy(caller)) return send(caller, make_status(CIRCUIT_MSG_REJECT, setup.cookie, error));
+    if (calls_.add_refusal(caller, setup, error)) ++progress_;
 }
 
 }  // namespace circuit::control

@@ -27,6 +27,7 @@ std::vector<PeerId> Switchboard::leave_uplinks(const policy::Policy& next) {
         part_with(proxy);
         uplinks_.erase(proxy);
         peers_.erase(proxy);
+        calls_.remove_peer(proxy);
         changed_hosts_.erase(proxy);
         events_.remove_vm(proxy);
         for (auto& [other, peer] : peers_) peer.link_rates.erase(proxy);

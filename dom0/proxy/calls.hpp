@@ -14,9 +14,10 @@ namespace circuit::proxy {
 
 // What a port's calls have in common. It may outlast the port.
 struct WaitingRoom {
-    WaitingRoom(PortId id, Pool& pool) : port(id), places(pool) {}
+    WaitingRoom(PortId id, Pool& pool) : port(id), places(pool, reached) {}
 
     PortId port;
+    LimitsReached reached;
     Share places;
     bool is_open = true;
 };

@@ -35,6 +35,11 @@ void Circuit::accept() {
     link_.pages().send(bytes_of(answer));
 }
 
+Result<Turn> Circuit::take_turn() {
+    if (const auto options = std::exchange(untrusted_options_, std::nullopt)) set_options(*options);
+    return serve();
+}
+
 Result<Turn> Circuit::handle(const Message& message) {
     if (draining_) return violation("a message came after CLOSE");
     recall_work();
@@ -44,8 +49,8 @@ Result<Turn> Circuit::handle(const Message& message) {
         case CIRCUIT_MSG_CLOSE:
             return on_close(message.as<circuit_msg_status>());
         case CIRCUIT_MSG_OPTIONS:
-            set_options(message.as<circuit_msg_options>().options);
-            return Turn::idle;
+            untrusted_options_ = message.as<circuit_msg_options>().options;
+            return Turn::again;
         case CIRCUIT_MSG_RING_OFFER:
         case CIRCUIT_MSG_RING_COMMIT:
             return on_ring_message(message);
@@ -127,10 +132,11 @@ void Circuit::ring_guest() { link_.pages().ring(guest_bell_); }
 
 bool Circuit::may_transfer() { return link_.may_transfer(our_bell_); }
 
+bool Circuit::may_ask_again() { return link_.may_ask_again(our_bell_); }
+
 std::uint64_t Circuit::report(DnsAnswer answer) {
     answer.id = id_;
     answer.link = link_.id();
-    link_.pace().count_question();
     link_.context().tell(answer.encode());
     return ++answers_reported_;
 }

@@ -37,8 +37,7 @@ class Circuit {
     Circuit(const Circuit&) = delete;
     Circuit& operator=(const Circuit&) = delete;
 
-    // Moves what can be moved, within a budget.
-    [[nodiscard]] virtual Result<Turn> serve() = 0;
+    [[nodiscard]] Result<Turn> take_turn();
     [[nodiscard]] Result<Turn> handle(const Message& message);
     // The last call, when the link goes down.
     virtual void salvage() = 0;
@@ -53,6 +52,8 @@ class Circuit {
     [[nodiscard]] std::vector<std::uint8_t> farewell(int error);
 
   protected:
+    // Moves what can be moved, within a budget.
+    [[nodiscard]] virtual Result<Turn> serve() = 0;
     virtual void set_options(const circuit_options& untrusted_options) = 0;
     // As on a wire, what was written before a reset may still arrive.
     virtual void send_before_reset() = 0;
@@ -63,9 +64,11 @@ class Circuit {
     void ring_guest();
     // Ask before each transfer. If it says no, serve() is called again when it is our turn.
     [[nodiscard]] bool may_transfer();
+    [[nodiscard]] bool may_ask_again();
     // Returns a ticket for is_noted(), which is never zero.
     [[nodiscard]] std::uint64_t report(DnsAnswer answer);
     [[nodiscard]] bool is_noted(std::uint64_t ticket) const { return ticket <= answers_noted_; }
+    [[nodiscard]] std::uint64_t unnoted() const { return answers_reported_ - answers_noted_; }
     void ask_for_larger_ring();
     // Call in each turn while waiting for `progress` to grow. True if it has not for `patience`.
     [[nodiscard]] bool has_stalled(std::uint64_t progress, Duration patience);
@@ -91,6 +94,7 @@ class Circuit {
     Lease lease_;
     std::optional<Lease> client_;
     std::optional<CircuitMemory> memory_;
+    std::optional<circuit_options> untrusted_options_;  // the latest, until the next turn
     bool accepted_;
     bool owes_farewell_ = true;
     bool draining_ = false;

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "common/event_loop.hpp"
+#include "common/fairness.hpp"
 #include "common/message.hpp"
 #include "proxy/limits.hpp"
 
@@ -26,6 +27,9 @@ class Context {
     virtual void wake(LinkId link) = 0;
     // The same for a shared port.
     virtual void wake_port(PortId port) = 0;
+
+    // Who has moved payload lately, by domain id.
+    [[nodiscard]] virtual Demand& demand() = 0;
 
     [[nodiscard]] virtual bool has_operator() const = 0;
     // Both send to the operator, if there is one. A report may wait a moment for company.

@@ -72,66 +72,85 @@ GuestLink::GuestLink(Context& context, std::unique_ptr<Domain> domain,
                        report.sent = std::exchange(dropped_, 0);
                        context_.report(bytes_of(report));
                    }),
+      age_timer_(context.loop(),
+                 [this] {
+                     account_->udp_peers.age();
+                     account_->udp_clients.age();
+                     if (!account_->udp_peers.empty() || !account_->udp_clients.empty())
+                         start_ageing();
+                 }),
       answer_timer_(context.loop(), [this] { expire_calls(); }),
       bandwidth_timer_(context.loop(), [this] { context_.wake(id_); }),
-      pause_timer_(context.loop(), [this] {
-          paused_ = false;
-          context_.wake(id_);
-      }) {}
+      rest_timer_(context.loop(), [this] { context_.wake(id_); }),
+      deaf_timer_(context.loop(), [this] { context_.wake(id_); }) {}
 
 Result<bool> GuestLink::serve() {
-    if (paused_) return false;
     const Stopwatch stopwatch;
     const auto more = take_turn();
     if (!more) return more;
-    const Pause pause = pace().settle(stopwatch.elapsed(), bells_.size(), context_.loop().now());
-    if (pause) {
-        paused_ = true;
-        pause_timer_.start(pause.length);
-        warn(pause.limit);
-    }
-    if (std::exchange(muted_, paused_) != paused_) {
-        if (const auto set = watch_.set_events(muted_ ? 0U : std::uint32_t{EPOLLIN}); !set)
-            return error_of(set);
-    }
-    return *more && !paused_;
+    if (const auto done = moderate(stopwatch.elapsed()); !done) return error_of(done);
+    report_limits();
+    return more;
 }
 
 Result<bool> GuestLink::take_turn() {
+    const bool listens = !deaf_timer_.is_running();
+    const auto more_messages = listens ? hear_guest() : false;
+    if (!more_messages) return more_messages;
+    if (!introduced_.empty()) open_next();
+    // An answer about a ring should not wait behind bulk transfers.
+    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+
+    if (has_rested()) enqueue(resting_.leave());
+    run_queue_.serve([this](std::uint32_t bell) { serve_circuit(bell); });
+    const bool more_throttled = serve_throttled();
+    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+
+    // Last, so that its two system calls delay nobody.
+    if (listens && std::exchange(signalled_, false)) {
+        pace().count_chores(1);
+        if (const auto done = domain_->acknowledge(); !done) return error_of(done);
+    }
+    return *more_messages || more_throttled || !run_queue_.empty() || !introduced_.empty() ||
+           has_rested() || (listens && !pages_.sleep());
+}
+
+Result<bool> GuestLink::hear_guest() {
     // The message rings are looked at in every turn, so their bell needs no more than the turn.
     pages_.collect([this](std::uint32_t bell) {
         pace().count_chores(1);
         enqueue(bell);
         if (bell < called_bells_.size()) enqueue(called_bells_[bell]);
     });
-    const auto more_messages = receive_messages(limits::messages_per_turn);
-    if (!more_messages) return error_of(more_messages);
-    if (introduced_.empty()) {
-        turns_until_opening_ = 0;
-    } else if (--turns_until_opening_ <= 0) {
-        open_next();
-    }
-    report_queue();
-    // An answer about a ring should not wait behind bulk transfers.
-    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+    return receive_messages(limits::messages_per_turn, time_slice);
+}
 
-    for (auto turns = std::min<std::size_t>(run_queue_.size(), limits::circuits_per_turn);
-         turns > 0; --turns) {
-        const std::uint32_t bell = run_queue_.front();
-        run_queue_.pop_front();
-        queued_[bell] = false;
-        if (circuits_[bell]) conclude(bell, circuits_[bell]->serve());
-    }
-    const bool more_throttled = serve_throttled();
-    if (const auto flushed = pages_.flush(); !flushed) return error_of(flushed);
+bool GuestLink::is_excess(Budget& budget, Duration time, ProxyLimit limit) {
+    const Instant now = context_.loop().now();
+    budget.charge(time, now);
+    if (!budget.is_spent(now) || !context_.demand().by_others_than(domid_, now)) return false;
+    account_->reached.note(limit);
+    return true;
+}
 
-    // Last, so that its two system calls delay nobody.
-    if (std::exchange(signalled_, false)) {
-        pace().count_chores(1);
-        if (const auto done = domain_->acknowledge(); !done) return error_of(done);
+Result<> GuestLink::moderate(Duration turn) {
+    if (!pace().settle(bells_.size()) &&
+        is_excess(account_->idle_signals, turn, ProxyLimit::idle_signals)) {
+        deaf_timer_.start(Budget::wait_after(turn));
     }
-    return *more_messages || more_throttled || !run_queue_.empty() || !introduced_.empty() ||
-           !pages_.sleep();
+    if (std::exchange(muted_, deaf_timer_.is_running()) == deaf_timer_.is_running()) return {};
+    return watch_.set_events(muted_ ? 0U : std::uint32_t{EPOLLIN});
+}
+
+void GuestLink::report_limits() {
+    account_->reached.report(context_.loop().now(), [this](ProxyLimit limit) {
+        warn(proxy_limit_texts.at(static_cast<std::size_t>(limit)));
+        context_.report(bytes_of(make_status(msg_limit_reached, id_, static_cast<int>(limit))));
+    });
+}
+
+void GuestLink::serve_circuit(std::uint32_t bell) {
+    if (circuits_[bell]) conclude(bell, circuits_[bell]->take_turn());
 }
 
 bool GuestLink::may_transfer(std::uint32_t bell) {
@@ -139,30 +158,40 @@ bool GuestLink::may_transfer(std::uint32_t bell) {
         bandwidth().has_credit(context_.loop().now())) {
         return true;
     }
-    if (!is_throttled_[bell]) throttled_.push_back(bell);
-    is_throttled_[bell] = true;
+    throttled_.join(bell);
     return false;
 }
 
+bool GuestLink::may_ask_again(std::uint32_t bell) {
+    if (rest_timer_.is_running()) resting_.join(bell);
+    return !rest_timer_.is_running();
+}
+
+void GuestLink::count_asking_again(Duration time) {
+    if (is_excess(account_->refused_peers, time, ProxyLimit::refused_peers)) {
+        rest_timer_.start(Budget::wait_after(time));
+    }
+}
+
 bool GuestLink::serve_throttled() {
-    for (int turn = 0; !throttled_.empty(); ++turn) {
+    if (throttled_.empty()) return false;
+    for (const Stopwatch stopwatch; !throttled_.empty();) {
         if (!bandwidth().has_credit(context_.loop().now())) {
             bandwidth_timer_.start(bandwidth().wait());
             break;
         }
-        if (turn == limits::circuits_per_turn) return true;
-        const std::uint32_t bell = first_in_line_ = throttled_.front();
-        throttled_.pop_front();
-        is_throttled_[bell] = false;
-        if (circuits_[bell]) conclude(bell, circuits_[bell]->serve());
+        const std::uint32_t bell = first_in_line_ = throttled_.leave();
+        serve_circuit(bell);
         first_in_line_ = CIRCUIT_BELL_MESSAGES;
+        if (stopwatch.elapsed() >= time_slice) return !throttled_.empty();
     }
     return false;
 }
 
-Result<bool> GuestLink::receive_messages(int budget) {
+Result<bool> GuestLink::receive_messages(int most, Duration time) {
     LinkPages::MessageBuffer buffer;
-    for (; budget > 0; --budget) {
+    const Stopwatch stopwatch;
+    for (int count = 0; count < most && (count == 0 || stopwatch.elapsed() < time); ++count) {
         if (early_answer_ && !on_answer(*early_answer_)) return false;
         early_answer_.reset();
         const auto received = pages_.receive(buffer);
@@ -178,7 +207,10 @@ Result<bool> GuestLink::receive_messages(int budget) {
         } else if (message.type() == CIRCUIT_MSG_ACCEPT || message.type() == CIRCUIT_MSG_REFUSE) {
             early_answer_ = message.as<circuit_msg_answer>();
         } else if (message.type() == CIRCUIT_MSG_CLOSE) {
-            if (introduced_.erase(id) != 0) report_closed(id, {ECONNABORTED, "the guest gave up"});
+            if (introduced_.erase(id) != 0) {
+                count_call_taken();
+                report_closed(id, {ECONNABORTED, "the guest gave up"});
+            }
             pass_on(id, {ECONNREFUSED, "the guest gave up"});
         }
     }
@@ -188,7 +220,7 @@ Result<bool> GuestLink::receive_messages(int budget) {
 void GuestLink::shut_down() {
     // The guest's last words may be the OPEN or the reset of a stream. If they are nonsense,
     // the streams' own flags still tell which were finished.
-    static_cast<void>(receive_messages(messages_in_full_ring));
+    static_cast<void>(receive_messages(messages_in_full_ring, Duration::max()));
     for (auto& circuit : circuits_) {
         if (circuit) circuit->salvage();
         circuit.reset();
@@ -206,26 +238,27 @@ void GuestLink::set_facts(const LinkFacts& facts) {
     context_.wake(id_);
 }
 
-// A burst waits here, and not in the channel that all VMs share.
 void GuestLink::introduce(const TransportSetup& introduction) {
     pace().count_circuit();
     context_.wake(id_);
-    auto lease = account_->circuits.take(1);
-    if (!lease) return refuse(introduction.setup, {ENOBUFS, "reached the limit on circuits"});
-    introduced_.emplace(introduction.setup.id, Introduced{introduction, std::move(*lease)});
-    if (turns_until_opening_ == 0) open_next();
+    if (auto lease = account_->circuits.take(1)) {
+        introduced_.emplace(introduction.setup.id, Introduced{introduction, std::move(*lease)});
+    } else {
+        count_call_taken();
+        refuse(introduction.setup, {ENOBUFS, "reached the limit on circuits through the proxy"});
+    }
 }
 
-// The operator then holds the guest back. It hears the opposite while there is still work left.
-void GuestLink::report_queue() {
-    const bool behind = introduced_.size() > limits::queued_calls / (is_behind_ ? 2 : 1);
-    if (std::exchange(is_behind_, behind) == behind) return;
-    context_.tell(bytes_of(make_status(msg_link_behind, id_, behind ? EAGAIN : 0)));
+void GuestLink::count_call_taken() {
+    if (++calls_taken_ < call_window / 2) return;
+    calls_taken_ = 0;
+    const bool busy = context_.demand().by_anyone(context_.loop().now());
+    context_.tell(bytes_of(make_status(msg_calls_taken, id_, busy ? EBUSY : 0)));
 }
 
 void GuestLink::open_next() {
     Introduced next = std::move(introduced_.extract(introduced_.begin()).mapped());
-    turns_until_opening_ = limits::turns_per_opening;
+    count_call_taken();
     const auto opened = open_circuit(next.introduction, std::move(next.lease));
     if (!opened) refuse(next.introduction.setup, opened.error());
 }
@@ -272,6 +305,7 @@ void GuestLink::conclude(std::uint32_t bell, const Result<Turn>& turn) {
     const CircuitId id = circuits_[bell]->id();
     const auto farewell = circuits_[bell]->farewell(errno_for_guest(error));
     circuits_[bell].reset();
+    run_queue_.forget(bell);
     bells_.erase(id);
     free_bells_.push_back(bell);
     pages_.send(farewell);
@@ -296,6 +330,7 @@ void GuestLink::kill(CircuitId id) {
     const auto killed = failure("the operator ended the circuit", ECONNRESET);
     if (const auto waiting = introduced_.extract(id)) {
         context_.wake(id_);
+        count_call_taken();
         return refuse(waiting.mapped().introduction.setup, killed.value());
     }
     const auto bell = bells_.find(id);
@@ -330,6 +365,7 @@ void GuestLink::report_usage() {
 }
 
 void GuestLink::announce() {
+    calls_taken_ = 0;
     auto link = make_message<circuit_msg_link>(CIRCUIT_MSG_RESUME_LINK);
     link.id = id_;
     link.peer_domain = domid_;
@@ -347,9 +383,7 @@ void GuestLink::announce() {
 }
 
 void GuestLink::enqueue(std::uint32_t bell) {
-    if (bell >= circuits_.size() || !circuits_[bell] || queued_[bell]) return;
-    queued_[bell] = true;
-    run_queue_.push_back(bell);
+    if (bell < circuits_.size() && circuits_[bell]) run_queue_.wake(bell);
 }
 
 void GuestLink::schedule(std::uint32_t bell) {
@@ -360,6 +394,11 @@ void GuestLink::schedule(std::uint32_t bell) {
 void GuestLink::count_transfer(std::size_t bytes) {
     bandwidth().spend(bytes);
     pace().count_transfer(bytes);
+    context_.demand().note(domid_, context_.loop().now());
+}
+
+void GuestLink::start_ageing() {
+    age_timer_.start(context_.limits().udp_peer_time / UdpTables::ages_kept);
 }
 
 void GuestLink::count_dropped(std::uint64_t datagrams) {

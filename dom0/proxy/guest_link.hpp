@@ -2,12 +2,12 @@
 // One guest's link, and the circuits on it.
 #pragma once
 
-#include <bitset>
-#include <deque>
 #include <memory>
 #include <unordered_map>
 #include <vector>
 
+#include "proxy/account.hpp"
+#include "proxy/bell_line.hpp"
 #include "proxy/calls.hpp"
 #include "proxy/circuit.hpp"
 #include "proxy/context.hpp"
@@ -54,8 +54,13 @@ class GuestLink {
     void count_transfer(std::size_t bytes);
     // If not, the circuit is served again when the bandwidth limit and its place in line allow.
     [[nodiscard]] bool may_transfer(std::uint32_t bell);
+    // The same for asking about a new UDP peer when the circuit's last one was refused.
+    [[nodiscard]] bool may_ask_again(std::uint32_t bell);
+    void count_asking_again(Duration time);
     void schedule(std::uint32_t bell);
     void count_dropped(std::uint64_t datagrams);
+    // Call it when a UDP peer or client is added.
+    void start_ageing();
     // `what` is a literal.
     void warn(const char* what, const std::string& detail = "");
     void warn_of_mark() {
@@ -81,18 +86,26 @@ class GuestLink {
               LinkPages pages, const circuit_msg_link& attach);
 
     [[nodiscard]] Result<bool> take_turn();
+    // Bells and messages. Returns true if more may be waiting.
+    [[nodiscard]] Result<bool> hear_guest();
+    // Charges `time`. True if the work that took it should now wait.
+    [[nodiscard]] bool is_excess(Budget& budget, Duration time, ProxyLimit limit);
+    [[nodiscard]] bool has_rested() const { return !resting_.empty() && !rest_timer_.is_running(); }
+    [[nodiscard]] Result<> moderate(Duration turn);
+    void report_limits();
     void open_next();
-    void report_queue();
+    void count_call_taken();
     void refuse(const circuit_msg_setup& setup, const Error& error);
     [[nodiscard]] Result<> open_circuit(const TransportSetup& introduction, Lease lease);
     // The bell stays free until install().
     [[nodiscard]] std::uint32_t next_bell();
     [[nodiscard]] Result<> install(Result<std::unique_ptr<Circuit>> circuit,
                                    const ResumedCircuit& account);
+    void serve_circuit(std::uint32_t bell);
     // Returns true if more could go at once.
     [[nodiscard]] bool serve_throttled();
     // Returns true if more may be waiting.
-    [[nodiscard]] Result<bool> receive_messages(int budget);
+    [[nodiscard]] Result<bool> receive_messages(int most, Duration time);
     void enqueue(std::uint32_t bell);
     void conclude(std::uint32_t bell, const Result<Turn>& turn);
     void report_closed(CircuitId id, const Error& error);
@@ -121,29 +134,29 @@ class GuestLink {
     std::vector<ResumedCircuit> accounts_;  // by our bell: what a restarted operator is told
     std::unordered_map<CircuitId, std::uint32_t> bells_;
     std::vector<std::uint32_t> free_bells_;
-    std::deque<std::uint32_t> run_queue_;
-    std::bitset<CIRCUIT_BELLS> queued_;
+    FairQueue<std::uint32_t> run_queue_;
     bool signalled_ = false;
     std::uint64_t dropped_ = 0;
     Timer drop_report_;
+    Timer age_timer_;
 
     std::map<CircuitId, Introduced> introduced_;
-    int turns_until_opening_ = 0;
-    bool is_behind_ = false;
+    std::size_t calls_taken_ = 0;  // that the operator has not heard of
     std::map<CircuitId, Routed> routed_;
     std::optional<circuit_msg_answer> early_answer_;  // no later message is read before it
     // For the circuits that we called, our bell by the guest's. A stale entry costs an idle turn.
     std::vector<std::uint16_t> called_bells_;
     Timer answer_timer_;
 
-    std::deque<std::uint32_t> throttled_;
-    std::bitset<CIRCUIT_BELLS> is_throttled_;
+    BellLine throttled_;
     std::uint32_t first_in_line_ = CIRCUIT_BELL_MESSAGES;
     Timer bandwidth_timer_;
+    BellLine resting_;
+    Timer rest_timer_;
 
-    bool paused_ = false;
+    // While it runs, the guest's signals wait. Its circuits are still served for the host's.
+    Timer deaf_timer_;
     bool muted_ = false;
-    Timer pause_timer_;
 };
 
 }  // namespace circuit::proxy

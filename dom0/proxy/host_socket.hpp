@@ -39,11 +39,16 @@ class TcpSocket {
     [[nodiscard]] Result<std::size_t> send(std::span<iovec> parts, bool urgent = false);
     [[nodiscard]] Result<std::size_t> receive(std::span<iovec> parts);
     [[nodiscard]] bool at_urgent_byte() const;
+    [[nodiscard]] bool has_input() const;
+    // Bytes that the peer has not acknowledged.
+    [[nodiscard]] std::size_t unacknowledged() const;
     // Sends what Nagle's algorithm is holding back.
     void push();
     [[nodiscard]] int take_error();
 
     void finish_sending();
+    // To the peer this is a close: what it sends from now on is answered with a reset.
+    void finish_both_ways();
     // The kernel still delivers what was sent, and then the end of the stream.
     void close_in_order();
 

@@ -31,7 +31,11 @@ struct Limits {
     Allowance waiting_clients{256, 4096};
     // What is kept outside the rings: parts of datagrams, and the rest of a lost guest's streams.
     Allowance buffered_bytes{std::size_t{16} << 20, std::size_t{64} << 20};
+    // In the kernel, for each of TCP's two directions and for UDP.
+    std::size_t socket_memory = std::size_t{1} << 30;
 
+    // How long a UDP peer or client is remembered after its last datagram.
+    Duration udp_peer_time = 5min;
     // How long the outside may take nothing of what a closed socket still has to send.
     Duration drain_time = 60s;
     // How long a guest that is writing to a failed connection may take nothing of what it is owed.
@@ -57,31 +61,27 @@ inline constexpr Duration reconnect_delay = 250ms;
 inline constexpr Duration first_host_check = 1s;
 inline constexpr Duration last_host_check = 32s;
 inline constexpr Duration report_delay = 50ms;
+inline constexpr Rate limit_reports{1, 5s};
 
-// Beyond these three, a guest's link is not served for a while. Nothing fails.
+// Each queue of a socket holds this much at no charge, so a small message always has room.
+inline constexpr std::size_t free_queue_bytes = 8U << 10;
+// How much is sent before the kernel is asked what it still holds.
+inline constexpr std::size_t unmeasured_bytes = 256U << 10;
+
 // A chore is an event, a bell, a message, or the mapping of eight pages of a ring.
-inline constexpr Rate chores{1024, 2ms};
 inline constexpr int ring_pages_per_chore = 8;
-// Questions for the operator: new UDP peers, and DNS answers.
-inline constexpr Rate questions{8192, 200us};
-// Turns with chores that were not earned, and the asking about new UDP peers.
-inline constexpr Rate chore_time = share_of_time(500ms, 32);
-// Real work earns more chores than it needs, so only a guest that does none meets their rate.
+// Real work earns more chores than it needs, so only a guest that does none is charged.
 inline constexpr int chores_per_circuit = 32;
 inline constexpr int chores_per_transfer = 8;
 inline constexpr int bytes_per_chore = 4096;
 // What a guest can keep of them for later, as for closing all its sockets at once.
 inline constexpr int chores_saved = 1024;
 inline constexpr int chores_saved_per_circuit = 8;
-// How long a guest's buckets outlive its link.
+// How long a guest's budget and buckets outlive its link.
 inline constexpr Duration account_time = 60s;
 
 // The work in one turn.
 inline constexpr int messages_per_turn = 32;
-inline constexpr int circuits_per_turn = 8;
-// The loop hears one event a turn. Opening sockets faster would bury the events of other VMs.
-inline constexpr int turns_per_opening = 4;
-inline constexpr std::size_t queued_calls = 256;
 inline constexpr int transfers_per_turn = 2;
 inline constexpr int datagrams_per_turn = 32;
 inline constexpr int clients_per_turn = 16;
@@ -103,8 +103,10 @@ inline constexpr std::uint16_t last_ring_pages = 256;
 inline constexpr Duration first_ring_want_interval = 1s;
 inline constexpr Duration last_ring_want_interval = 16s;
 
-inline constexpr std::size_t udp_peers_per_circuit = 4096;
-inline constexpr std::size_t udp_queries_per_circuit = 64;
+// What one VM may have the operator owe it, though a circuit that is owed nothing may always ask:
+// verdicts on new peers and on new clients, and for each circuit, notes of DNS answers.
+inline constexpr std::size_t open_questions = 64;
+inline constexpr std::size_t open_client_questions = 1024;
 inline constexpr std::size_t udp_held_bytes_per_circuit = std::size_t{256} << 10;
 inline constexpr int udp_receive_buffer = 512 << 10;
 
@@ -112,8 +114,6 @@ inline constexpr int listen_backlog = 1024;
 inline constexpr Duration accept_retry_delay = 100ms;
 inline constexpr Duration udp_call_pause = 1s;
 inline constexpr std::size_t udp_circuits_per_guest_port = 16;
-inline constexpr std::size_t udp_client_queries_per_circuit = 1024;
-inline constexpr Rate udp_new_clients{1024, 500us};
 
 inline constexpr std::size_t dns_questions_per_circuit = 256;
 

@@ -30,6 +30,7 @@ Result<> serve(EventLoop& loop, const std::string& run_directory, Limits limits)
     const std::size_t for_circuits =
         descriptors - std::min(limits::reserved_descriptors, descriptors / 2);
     limits.circuits.in_all = std::min(limits.circuits.in_all, for_circuits);
+    limits.socket_memory = usual_socket_memory();
 
     const bool in_guest = is_in_guest();
     if (auto left = leave_root(in_guest); !left) return left;

@@ -27,9 +27,9 @@ Proxy::Proxy(EventLoop& loop, const Limits& limits, Dialer dial, DomainOpener op
       reconnect_timer_(loop, [this] { connect(); }),
       report_timer_(loop, [this] { flush_due_ = true; }),
       table_(std::move(table)),
+      pools_(limits),
       ports_(*this),
-      calls_(*this),
-      pools_(limits) {
+      calls_(*this) {
     if (limits.workers != 0) {
         auto started = Workers::start(loop, limits.workers);
         if (!started) log(Level::warning, "going without workers: " + started.error().to_string());
@@ -104,12 +104,13 @@ bool Proxy::settle() {
         if (!received) disconnect(received.error());
     }
     ports_.serve();
-    for (const LinkId id : std::exchange(woken_, {})) {
+    woken_.serve([this](LinkId id) {
         GuestLink* link = find(id);
-        const auto more = link != nullptr ? link->serve() : false;
+        if (link == nullptr) return woken_.forget(id);
+        const auto more = link->serve();
         if (!more) fail_link(id, more.error());
-        if (more && *more) woken_.insert(id);
-    }
+        if (more && *more) woken_.wake(id);
+    });
     for (const auto remnant : std::exchange(spent_remnants_, {})) remnants_.erase(remnant);
 
     if (channel_ && std::exchange(flush_due_, false)) {
@@ -298,6 +299,7 @@ void Proxy::drop_link(LinkId id) {
         link->shut_down();
     }
     links_.erase(id);
+    woken_.forget(id);
     questions_.forget(id);
 }
 

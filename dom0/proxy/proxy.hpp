@@ -4,7 +4,6 @@
 
 #include <list>
 #include <map>
-#include <set>
 #include <string>
 
 #include "common/channel.hpp"
@@ -29,8 +28,7 @@ class Proxy final : private Context {
     Proxy(EventLoop& loop, const Limits& limits, Dialer dial, DomainOpener open_domain,
           std::unique_ptr<Table> table = nullptr);
 
-    // Gives the operator, and each port and link that has work one turn. Returns true if work is
-    // left.
+    // Gives the operator and each port a turn, and the links a slice. Returns true if work is left.
     bool settle();
     // In a network VM: what the operator is told about this machine.
     void set_host(const Host& host);
@@ -42,8 +40,9 @@ class Proxy final : private Context {
   private:
     [[nodiscard]] EventLoop& loop() override { return loop_; }
     [[nodiscard]] const Limits& limits() const override { return limits_; }
-    void wake(LinkId link) override { woken_.insert(link); }
+    void wake(LinkId link) override { woken_.wake(link); }
     void wake_port(PortId port) override { ports_.wake(port); }
+    [[nodiscard]] Demand& demand() override { return demand_; }
     [[nodiscard]] bool has_operator() const override { return welcomed_; }
     void report(Bytes message) override;
     void tell(Bytes message) override;
@@ -89,11 +88,12 @@ class Proxy final : private Context {
 
     // In the reverse of the order of teardown.
     std::unique_ptr<Workers> workers_;
-    std::set<LinkId> woken_;
+    FairQueue<LinkId> woken_;
+    Demand demand_;
+    Pools pools_;
     UdpGroups udp_groups_;
     SharedPorts ports_;
     Calls calls_;
-    Pools pools_;
     std::map<std::uint16_t, std::shared_ptr<Account>> accounts_;  // by domain id
     Remnants remnants_;
     std::vector<Remnants::iterator> spent_remnants_;

@@ -2,13 +2,13 @@
 // Resources that VMs compete for, held by move-only leases.
 #pragma once
 
+#include <bitset>
 #include <cstddef>
 #include <optional>
 #include <utility>
 
-#include "proxy/bandwidth.hpp"
+#include "common/proxy_protocol.hpp"
 #include "proxy/limits.hpp"
-#include "proxy/pace.hpp"
 
 namespace circuit::proxy {
 
@@ -40,25 +40,54 @@ class Lease {
     std::size_t amount_ = 0;
 };
 
+// The limits that a VM has met, until they are reported.
+class LimitsReached {
+  public:
+    void note(ProxyLimit limit) { noted_.set(static_cast<std::size_t>(limit)); }
+
+    template <typename Report>
+    void report(Instant now, const Report& report) {
+        for (std::size_t limit = 0; noted_.any(); ++limit) {
+            if (noted_[limit] && rates_.at(limit).take(limits::limit_reports, now)) {
+                report(static_cast<ProxyLimit>(limit));
+            }
+            noted_.reset(limit);
+        }
+    }
+
+  private:
+    std::bitset<proxy_limit_texts.size()> noted_;
+    std::array<TokenBucket, proxy_limit_texts.size()> rates_{};
+};
+
 struct Pool {
     Allowance allowance;
+    ProxyLimit limit;
     std::size_t used = 0;
 };
 
 // One VM's part of a pool.
 class Share {
   public:
-    explicit Share(Pool& pool) : pool_(pool) {}
+    Share(Pool& pool, LimitsReached& reached) : pool_(pool), reached_(reached) {}
     Share(const Share&) = delete;
     Share& operator=(const Share&) = delete;
 
+    [[nodiscard]] std::size_t held() const { return held_; }
     // A VM never gets more than it leaves free, so greedy VMs always leave some for a modest one.
+    [[nodiscard]] std::size_t most() const {
+        const auto [per_vm, in_all] = pool_.allowance;
+        return std::min(per_vm, (in_all - std::min(in_all, pool_.used - held_)) / 2);
+    }
+
     [[nodiscard]] std::optional<Lease> take(std::size_t amount) {
-        const std::size_t held = held_ + amount;
-        if (held > pool_.allowance.per_vm || pool_.used + amount + held > pool_.allowance.in_all) {
-            return std::nullopt;
-        }
-        held_ = held;
+        if (held_ + amount <= most()) return overdraw(amount);
+        note_limit();
+        return std::nullopt;
+    }
+    // For what is in use already.
+    [[nodiscard]] Lease overdraw(std::size_t amount) {
+        held_ += amount;
         pool_.used += amount;
         Lease lease;
         lease.held_ = &held_;
@@ -66,44 +95,12 @@ class Share {
         lease.amount_ = amount;
         return lease;
     }
+    void note_limit() { reached_.note(pool_.limit); }
 
   private:
     Pool& pool_;
+    LimitsReached& reached_;
     std::size_t held_ = 0;
-};
-
-struct Pools {
-    explicit Pools(const Limits& limits)
-        : circuits{limits.circuits},
-          client_circuits{limits.client_circuits},
-          udp_circuits{limits.udp_circuits},
-          ring_pages{limits.ring_pages},
-          udp_peers{limits.udp_peers},
-          udp_clients{limits.udp_clients},
-          buffered_bytes{limits.buffered_bytes} {}
-
-    Pool circuits, client_circuits, udp_circuits, ring_pages, udp_peers, udp_clients,
-        buffered_bytes;
-};
-
-// Outlasts everything of the VM's, so a new link is no way to a new allowance.
-struct Account {
-    explicit Account(Pools& pools)
-        : circuits(pools.circuits),
-          client_circuits(pools.client_circuits),
-          udp_circuits(pools.udp_circuits),
-          ring_pages(pools.ring_pages),
-          udp_peers(pools.udp_peers),
-          udp_clients(pools.udp_clients),
-          buffered_bytes(pools.buffered_bytes) {}
-
-    Share circuits, client_circuits, udp_circuits, ring_pages, udp_peers, udp_clients,
-        buffered_bytes;
-    Bandwidth bandwidth;
-    TokenBucket new_udp_clients;
-    Pace pace;
-    LogThrottle log;
-    Instant unlinked;  // when its latest link ended
 };
 
 }  // namespace circuit::proxy

@@ -2,41 +2,69 @@
 #include "proxy/remnant.hpp"
 
 namespace circuit::proxy {
+namespace {
 
-Remnant::Remnant(Context& context, Dues dues, TcpSocket socket, std::vector<std::uint8_t> rest)
+constexpr std::uint32_t remnant_events = EPOLLOUT | EPOLLET;
+// Once the socket has every byte: about as long as Linux keeps a closed one that gets no window.
+constexpr int idle_checks_when_shut = 4;
+
+}  // namespace
+
+Remnant::Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<SendQueue> queue,
+                 std::vector<std::uint8_t> rest)
     : context_(context),
       dues_(std::move(dues)),
       socket_(std::move(socket)),
+      queue_(std::move(queue)),
       timer_(context.loop(), [this] { check_progress(); }),
       rest_(std::move(rest)) {}
 
 Remnant::~Remnant() {
     watch_.reset();
-    if (sent_ == rest_.size()) socket_.close_in_order();
+    if (is_shut_ && !has_stalled_) socket_.close_in_order();
 }
 
 void Remnant::start(std::function<void()> on_done) {
     on_done_ = std::move(on_done);
-    auto watch = context_.loop().watch(socket_.fd(), EPOLLOUT, [this](std::uint32_t) { send(); });
-    if (!watch) return finish();
+    auto watch =
+        context_.loop().watch(socket_.fd(), remnant_events, [this](std::uint32_t) { advance(); });
+    if (!watch) {
+        is_shut_ = rest_.empty();
+        return finish();
+    }
     watch_ = std::move(*watch);
-    timer_.start(context_.limits().drain_time);
-    send();
+    check_progress();
 }
 
-void Remnant::send() {
-    if (sent_ < rest_.size()) {
-        iovec part{rest_.data() + sent_, rest_.size() - sent_};
-        const auto count = socket_.send({&part, 1});
-        if (!count && count.error().code != EAGAIN) return finish();
-        sent_ += count.value_or(0);
+void Remnant::advance() {
+    if (!is_shut_) {
+        if (!send()) return finish();
+        if (sent_ < rest_.size()) return;
+        is_shut_ = true;
+        socket_.finish_both_ways();
     }
-    if (sent_ == rest_.size()) finish();
+    if (queue_->excess() == 0) finish();
+}
+
+Result<> Remnant::send() {
+    while (sent_ < rest_.size()) {
+        iovec part{rest_.data() + sent_, queue_->admit(rest_.size() - sent_)};
+        if (part.iov_len == 0) return watch_.set_events(remnant_events);
+        const auto count = socket_.send({&part, 1});
+        if (!count) return count.error().code == EAGAIN ? Result<>() : error_of(count);
+        queue_->on_sent(*count);
+        sent_ += *count;
+    }
+    return {};
 }
 
 void Remnant::check_progress() {
-    send();
-    if (std::exchange(sent_at_last_check_, sent_) == sent_) return finish();
+    advance();
+    if (!on_done_) return;
+    const std::size_t owed = rest_.size() - sent_ + socket_.unacknowledged();
+    idle_checks_ = std::exchange(owed_at_last_check_, owed) == owed ? idle_checks_ + 1 : 0;
+    has_stalled_ = idle_checks_ >= (is_shut_ ? idle_checks_when_shut : 1);
+    if (has_stalled_) return finish();
     timer_.start(context_.limits().drain_time);
 }
 

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The rest of a stream that a guest finished before its link went down. It is a copy, so that the
+// A finished stream that has outlived its circuit. Its socket stays open for as long as it holds
+// much, since the memory of a closed one could not be charged to the VM.
+//
+// If the link went down first, the rest of the stream is here too. It is a copy, so that the
 // guest's pages can be unmapped at once and a dead domain does not linger.
 #pragma once
 
 #include <vector>
 
+#include "proxy/account.hpp"
 #include "proxy/context.hpp"
 #include "proxy/host_socket.hpp"
-#include "proxy/quota.hpp"
 
 namespace circuit::proxy {
 
@@ -19,26 +22,32 @@ class Remnant {
         Lease bytes;
     };
 
-    Remnant(Context& context, Dues dues, TcpSocket socket, std::vector<std::uint8_t> rest);
-    // Resets the connection, unless all was sent.
+    Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<SendQueue> queue,
+            std::vector<std::uint8_t> rest);
+    // Resets the connection if part of the rest is unsent, or the peer has stalled.
     ~Remnant();
 
     // `on_done` may be called at once. The owner then destroys the remnant, but not from within it.
     void start(std::function<void()> on_done);
 
   private:
-    void send();
+    void advance();
+    [[nodiscard]] Result<> send();
     void check_progress();
     void finish();
 
     Context& context_;
     Dues dues_;
     TcpSocket socket_;
+    std::unique_ptr<SendQueue> queue_;
     Watch watch_;
     Timer timer_;
     std::vector<std::uint8_t> rest_;
     std::size_t sent_ = 0;
-    std::size_t sent_at_last_check_ = 0;
+    std::size_t owed_at_last_check_ = SIZE_MAX;
+    int idle_checks_ = 0;
+    bool is_shut_ = false;
+    bool has_stalled_ = false;
     std::function<void()> on_done_;  // empty once called
 };
 

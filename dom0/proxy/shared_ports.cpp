@@ -15,7 +15,7 @@ bool is_serving(const PortMessage& port) { return (port.flags & port_serving) !=
 
 SharedPorts::SharedPorts(Context& context)
     : context_(context),
-      waiting_{context.limits().waiting_clients},
+      waiting_{context.limits().waiting_clients, ProxyLimit::waiting_clients},
       resume_timer_(context.loop(), [this] { resume(); }) {}
 
 Result<> SharedPorts::open(const PortMessage& wanted) {
@@ -152,6 +152,9 @@ bool SharedPorts::accept_one(Port& port, Listener& listener) {
     auto place = port.room->places.take(1);
     if (!place) {
         pause(port, {ENOBUFS, "reached the limit on waiting clients"});
+        port.room->reached.report(context_.loop().now(), [&](ProxyLimit limit) {
+            context_.report(bytes_of(make_status(msg_limit_reached, 0, static_cast<int>(limit))));
+        });
         return false;
     }
     auto client = listener.socket.accept();

@@ -5,6 +5,11 @@
 #include "proxy/remnant.hpp"
 
 namespace circuit::proxy {
+namespace {
+
+constexpr std::uint32_t stream_events = EPOLLIN | EPOLLOUT | EPOLLPRI | EPOLLRDHUP | EPOLLET;
+
+}  // namespace
 
 Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin, const TransportSetup& transport,
                                                   std::optional<TcpSocket> client) {
@@ -34,7 +39,7 @@ Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin, const Transport
             std::make_unique<Dns>(Dns{to.address, {memory, dns_query_bytes}, {memory, UINT16_MAX}});
     }
     auto watch =
-        loop.watch(circuit->socket_.fd(), EPOLLIN | EPOLLOUT | EPOLLPRI | EPOLLRDHUP | EPOLLET,
+        loop.watch(circuit->socket_.fd(), stream_events,
                    [self = circuit.get()](std::uint32_t events) { self->on_events(events); });
     if (!watch) return error_of(watch);
     circuit->watch_ = std::move(*watch);
@@ -42,7 +47,10 @@ Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin, const Transport
 }
 
 TcpCircuit::TcpCircuit(Origin origin, TcpSocket socket)
-    : Circuit(std::move(origin)), socket_(std::move(socket)) {}
+    : Circuit(std::move(origin)),
+      socket_(std::move(socket)),
+      send_queue_(std::make_unique<SendQueue>(socket_.fd(), link().account()->send_queues)),
+      receive_queue_(socket_.fd(), link().account()->receive_queues) {}
 
 void TcpCircuit::follow_link_facts() {
     if (!socket_.set_mark(link().facts().mark)) link().warn_of_mark();
@@ -70,6 +78,14 @@ void TcpCircuit::on_events(std::uint32_t events) {
 }
 
 Result<Turn> TcpCircuit::serve() {
+    const auto turn = advance();
+    if (turn && *turn != Turn::finished && !received_all_ && (can_receive_ || errand_)) {
+        receive_queue_.on_backlog(is_open() ? memory().writer().total() : 0);
+    }
+    return turn;
+}
+
+Result<Turn> TcpCircuit::advance() {
     if (errand_ && !errand_->job->is_done()) return Turn::idle;
     finish_errand();
     // Once taken, by this or by a send, an error looks to a reader like a clean end. So it is kept.
@@ -159,8 +175,12 @@ Result<bool> TcpCircuit::send_some(bool may_delegate) {
     const bool urgent = before_urgent == 0U;
     if (before_urgent) length = urgent ? 1 : std::min(length, *before_urgent);
 
-    Segments parts = ring.segments(0, length);
     can_send_ = false;
+    length = send_queue_->admit(length);
+    // Only a send or a poll that finds no room makes the kernel announce room.
+    if (length == 0) return watch_.set_events(stream_events).map([] { return false; });
+
+    Segments parts = ring.segments(0, length);
     if (may_delegate && !write_was_split_ && delegates(length)) {
         errand_->send = {parts, length};
         return false;
@@ -183,6 +203,7 @@ void TcpCircuit::note_sent(const Result<std::size_t>& sent, std::uint32_t length
     }
     can_send_ |= *sent == length;
     link().count_transfer(*sent);
+    send_queue_->on_sent(*sent);
     if (dns_) read_queries(*dns_, *sent);
     if (memory().reader().consume(*sent)) ring_guest();
 }
@@ -313,8 +334,20 @@ void TcpCircuit::on_receive_end(int error) {
 
 Turn TcpCircuit::close_in_order() {
     watch_.reset();
-    socket_.close_in_order();
+    // Unread input makes the close a reset, which frees the queue.
+    if (send_queue_->excess() != 0 && !socket_.has_input()) {
+        leave_remnant({}, {});
+    } else {
+        socket_.close_in_order();
+    }
     return Turn::finished;
+}
+
+void TcpCircuit::leave_remnant(std::vector<std::uint8_t> rest, Lease bytes) {
+    watch_.reset();
+    link().context().adopt(std::make_unique<Remnant>(
+        link().context(), Remnant::Dues{link().account(), take_lease(), std::move(bytes)},
+        std::move(socket_), std::move(send_queue_), std::move(rest)));
 }
 
 void TcpCircuit::salvage() {
@@ -330,10 +363,7 @@ void TcpCircuit::salvage() {
     link().count_transfer(*readable);
     std::vector<std::uint8_t> rest(*readable);
     ring.peek(rest.data(), rest.size());
-    watch_.reset();
-    link().context().adopt(std::make_unique<Remnant>(
-        link().context(), Remnant::Dues{link().account(), take_lease(), std::move(*lease)},
-        std::move(socket_), std::move(rest)));
+    leave_remnant(std::move(rest), std::move(*lease));
 }
 
 }  // namespace circuit::proxy

@@ -5,6 +5,7 @@
 #include "proxy/circuit.hpp"
 #include "proxy/dns_watch.hpp"
 #include "proxy/host_socket.hpp"
+#include "proxy/socket_memory.hpp"
 #include "proxy/workers.hpp"
 
 namespace circuit::proxy {
@@ -17,7 +18,6 @@ class TcpCircuit final : public Circuit {
                                                                std::optional<TcpSocket> client);
     TcpCircuit(Origin origin, TcpSocket socket);
 
-    [[nodiscard]] Result<Turn> serve() override;
     void salvage() override;
     void follow_link_facts() override;
 
@@ -45,11 +45,13 @@ class TcpCircuit final : public Circuit {
         std::optional<Workers::Job> job;  // last, so that it is joined first
     };
 
+    [[nodiscard]] Result<Turn> serve() override;
     void set_options(const circuit_options& untrusted_options) override;
     void send_before_reset() override;
     void recall_work() override;
     void on_events(std::uint32_t events);
 
+    [[nodiscard]] Result<Turn> advance();
     [[nodiscard]] Result<Turn> finish_connecting();
     [[nodiscard]] Result<Turn> transfer();
     [[nodiscard]] Result<Turn> drain();
@@ -67,8 +69,11 @@ class TcpCircuit final : public Circuit {
     void read_queries(Dns& dns, std::uint32_t length);
     void on_receive_end(int error);
     [[nodiscard]] Turn close_in_order();
+    void leave_remnant(std::vector<std::uint8_t> rest, Lease bytes);
 
     TcpSocket socket_;
+    std::unique_ptr<SendQueue> send_queue_;
+    ReceiveQueue receive_queue_;
     Watch watch_;
     std::unique_ptr<Dns> dns_;
     std::unique_ptr<Errand> errand_;  // goes before the socket and the memory do

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <netinet/tcp.h>
+#include <sys/ioctl.h>
 
 #include "common/socket_address.hpp"
 #include "common/transport.hpp"
@@ -116,6 +117,16 @@ Result<std::size_t> TcpSocket::receive(std::span<iovec> parts) {
 
 bool TcpSocket::at_urgent_byte() const { return sockatmark(fd()) == 1; }
 
+bool TcpSocket::has_input() const {
+    int bytes = 0;
+    return ioctl(fd(), FIONREAD, &bytes) == 0 && bytes > 0;
+}
+
+std::size_t TcpSocket::unacknowledged() const {
+    int bytes = 0;
+    return ioctl(fd(), TIOCOUTQ, &bytes) == 0 ? bytes : 0;
+}
+
 void TcpSocket::push() {
     if ((options_.flags & CIRCUIT_OPTION_NODELAY) != 0) return;
     set_option(fd_, IPPROTO_TCP, TCP_NODELAY, 1);
@@ -130,6 +141,8 @@ int TcpSocket::take_error() {
 
 // This fails only if the connection has, and the socket reports that by itself.
 void TcpSocket::finish_sending() { shutdown(fd(), SHUT_WR); }
+
+void TcpSocket::finish_both_ways() { shutdown(fd(), SHUT_RDWR); }
 
 void TcpSocket::close_in_order() {
     set_option(fd_, SOL_SOCKET, SO_LINGER, linger{0, 0});

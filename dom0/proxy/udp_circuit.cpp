@@ -42,10 +42,7 @@ Result<std::unique_ptr<Circuit>> UdpCircuit::open(Origin origin, PortId called_f
     circuit->accept();
     // The answer is then here by the time that the first datagram is.
     const Endpoint first = Endpoint::from_abi(setup.destination);
-    if (circuit->accepted_client(first) == nullptr) {
-        const UdpFlows::Flow* flow = circuit->peers_.add(first, circuit->path_to(first));
-        if (flow != nullptr) circuit->query(*flow, 0);
-    }
+    if (circuit->accepted_client(first) == nullptr) circuit->add_peer(first);
     return circuit;
 }
 
@@ -84,9 +81,10 @@ UdpPort* UdpCircuit::port_for(const UdpPath& path, const Endpoint& peer) {
     return nullptr;
 }
 
-UdpPath UdpCircuit::path_to(const Endpoint& new_peer) {
+UdpPath UdpCircuit::path_of(const UdpFlows::Flow& flow) const {
+    if (flow.path) return *flow.path;
     for (const UdpPort* port : group_->ports) {
-        if (port->local().address.is_v4() == new_peer.address.is_v4()) return {port->id(), {}};
+        if (port->local().address.is_v4() == flow.peer.address.is_v4()) return {port->id(), {}};
     }
     return {};
 }
@@ -95,18 +93,38 @@ void UdpCircuit::set_options(const circuit_options& untrusted_options) {
     options_ = untrusted_options;
 }
 
+const UdpFlows::Flow* UdpCircuit::add_peer(const Endpoint& peer) {
+    const UdpFlows::Flow* flow = peers_.add(peer);
+    if (flow != nullptr) query(*flow, 0);
+    link().start_ageing();
+    return flow;
+}
+
+const UdpFlows::Flow* UdpCircuit::add_client(const Endpoint& peer, const UdpPath& path) {
+    Account& account = *link().account();
+    if (clients_.undecided() != 0 &&
+        account.udp_clients.undecided() >= limits::open_client_questions) {
+        account.reached.note(ProxyLimit::udp_clients);
+        return nullptr;
+    }
+    const UdpFlows::Flow* flow = clients_.add(peer, path);
+    if (flow != nullptr) query(*flow, flow_inbound);
+    link().start_ageing();
+    return flow;
+}
+
 void UdpCircuit::query(const UdpFlows::Flow& flow, std::uint32_t flags) {
     auto query = make_message<FlowMessage>(msg_flow_query);
     query.id = id();
     query.link = link().id();
     query.peer = flow.peer.to_abi();
     query.flags = flags;
-    const UdpPort* port = port_for(flow.path, flow.peer);
+    const UdpPath path = path_of(flow);
+    const UdpPort* port = port_for(path, flow.peer);
     if ((flags & flow_inbound) != 0 && port != nullptr) {
         query.port = port->id();
-        query.local = Endpoint{flow.path.doorway.address, port->local().port}.to_abi();
+        query.local = Endpoint{path.doorway.address, port->local().port}.to_abi();
     }
-    if (flags == 0) link().pace().count_question();
     link().context().tell(bytes_of(query));
 }
 
@@ -114,8 +132,9 @@ void UdpCircuit::on_verdict(const FlowMessage& answer) {
     const Endpoint peer = Endpoint::from_abi(answer.peer);
     if ((answer.flags & flow_inbound) == 0) {
         peers_.set_verdict(peer, answer.verdict);
+        was_refused_ = answer.verdict != FlowVerdict::accept;
     } else if (const auto* client = clients_.find(peer);
-               client != nullptr && client->path.port == answer.port) {
+               client != nullptr && path_of(*client).port == answer.port) {
         clients_.set_verdict(peer, answer.verdict);
     }
     wake();
@@ -127,7 +146,6 @@ void UdpCircuit::expire_verdicts() {
 }
 
 void UdpCircuit::on_port_lost(PortId port) {
-    peers_.move_to_own_socket(port);
     clients_.remove_all_of(port);
     port_lost_ |= port == called_for_;
     wake();
@@ -135,18 +153,24 @@ void UdpCircuit::on_port_lost(PortId port) {
 
 Result<Turn> UdpCircuit::serve() {
     if (port_lost_) return failure("the port is no longer this VM's", ECONNRESET);
-    if (!is_open()) return Turn::idle;
-    const Stopwatch stopwatch;
-    Pace& pace = link().pace();
-    const std::int64_t asked_before = pace.unsettled_questions();
+    const auto stopwatch = was_refused_ ? std::optional(Stopwatch()) : std::nullopt;
+    const auto turn = is_open() ? transfer() : Turn::idle;
+    if (std::exchange(asked_again_, false) && stopwatch) {
+        link().count_asking_again(stopwatch->elapsed());
+    }
+    own_port_->charge_backlog(link().account());
+    for (UdpPort* port : group_->ports) port->charge_backlog(link().account());
+    return turn;
+}
+
+Result<Turn> UdpCircuit::transfer() {
     can_send_ = arrivals_due_ = true;
     if (const auto released = release_departures(); !released) return error_of(released);
 
     bool sending = true;
     bool receiving = !is_draining();
     bool throttled = false;
-    int turn = 0;
-    for (; turn < limits::datagrams_per_turn && (sending || receiving); ++turn) {
+    for (int turn = 0; turn < limits::datagrams_per_turn && (sending || receiving); ++turn) {
         throttled = !may_transfer();
         if (throttled) break;
         const auto sent = sending ? send_one() : false;
@@ -156,9 +180,6 @@ Result<Turn> UdpCircuit::serve() {
         sending = *sent;
         receiving = *received;
         if (std::exchange(effects_.ring_bell, false)) ring_guest();
-    }
-    if (const std::int64_t asked = pace.unsettled_questions() - asked_before; asked > 0) {
-        pace.count_asking(stopwatch.elapsed() * asked / std::max<std::int64_t>(turn, asked));
     }
     // A frame that bounced late in the turn may have filled the ring.
     receiving |= !is_draining() && to_guest_.is_blocked() && memory().writer().await_half_empty();

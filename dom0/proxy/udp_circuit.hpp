@@ -23,7 +23,6 @@ class UdpCircuit final : public Circuit {
     // The one circuit that takes what arrives at `port`, if there is any.
     [[nodiscard]] static UdpCircuit* reader_of(const UdpGroup& group, const UdpPort& port);
 
-    [[nodiscard]] Result<Turn> serve() override;
     void salvage() override;
 
     void on_verdict(const FlowMessage& answer);
@@ -47,11 +46,17 @@ class UdpCircuit final : public Circuit {
         std::list<Held>::iterator erase(std::list<Held>::iterator held);
     };
 
+    [[nodiscard]] Result<Turn> serve() override;
+    [[nodiscard]] Result<Turn> transfer();
     void set_options(const circuit_options& untrusted_options) override;
     void send_before_reset() override { salvage(); }
+    // These two also ask the operator. Null at a limit.
+    const UdpFlows::Flow* add_peer(const Endpoint& peer);
+    [[nodiscard]] const UdpFlows::Flow* add_client(const Endpoint& peer, const UdpPath& path);
     void query(const UdpFlows::Flow& flow, std::uint32_t flags);
     [[nodiscard]] UdpPort* port_for(const UdpPath& path, const Endpoint& peer);
-    [[nodiscard]] UdpPath path_to(const Endpoint& new_peer);
+    // A peer is sent to from the shared port for as long as there is one.
+    [[nodiscard]] UdpPath path_of(const UdpFlows::Flow& flow) const;
 
     // From the guest, in udp_circuit_send.cpp. The first returns true if there may be more to do.
     [[nodiscard]] Result<bool> send_one();
@@ -94,6 +99,8 @@ class UdpCircuit final : public Circuit {
     bool arrivals_due_ = false;  // some of them may be free to go
     bool fell_behind_ = false;
     bool port_lost_ = false;
+    bool was_refused_ = false;  // by the latest verdict on a peer
+    bool asked_again_ = false;  // in this turn, after such a verdict
     std::size_t last_read_ = 0;
 };
 

@@ -36,6 +36,7 @@ Result<bool> UdpCircuit::receive_one() {
         if (ring.size() <= CIRCUIT_PAGE_SIZE || memory().writer_is_busy()) ask_for_larger_ring();
         return ring.await_half_empty();
     }
+    if (unnoted() >= limits::open_questions) return false;
     UdpPort* port = next_with_input();
     if (port == nullptr) {
         count_overflows();
@@ -65,12 +66,14 @@ UdpPort* UdpCircuit::next_with_input() {
     return nullptr;
 }
 
-// The circuit that was allowed to send to `peer` from that port.
+// The circuit that was allowed to send to `peer`. Its own socket may have been the source before
+// the port was shared.
 UdpCircuit* UdpCircuit::asker_of(const Endpoint& peer, PortId port) {
     for (UdpCircuit* circuit : group_->circuits) {
         if (port == 0 && circuit != this) continue;
         const UdpFlows::Flow* flow = circuit->peers_.find(peer);
-        if (flow != nullptr && flow->is_accepted() && flow->path.port == port) return circuit;
+        if (flow != nullptr && flow->is_accepted() && (port == 0 || path_of(*flow).port == port))
+            return circuit;
     }
     return nullptr;
 }
@@ -100,15 +103,7 @@ Result<> UdpCircuit::on_client(const UdpPath& path, const circuit_datagram& head
         clients_.remove(peer);
         client = nullptr;
     }
-    if (client == nullptr && link().context().has_operator()) {
-        if (clients_.undecided() < limits::udp_client_queries_per_circuit &&
-            link().account()->new_udp_clients.take(limits::udp_new_clients,
-                                                   link().context().loop().now())) {
-            client = clients_.add(peer, path);
-        }
-        if (client != nullptr) query(*client, flow_inbound);
-        if (client == nullptr) link().warn("reached the limit on new UDP clients");
-    }
+    if (client == nullptr && link().context().has_operator()) client = add_client(peer, path);
 
     if (client != nullptr && client->path == path) {
         if (client->verdict) return client->is_accepted() ? deliver(header) : Result<>();

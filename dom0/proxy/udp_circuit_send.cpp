@@ -44,13 +44,14 @@ Result<bool> UdpCircuit::route(Frame& frame) {
         return true;
     }
     if (flow == nullptr) {
-        if (peers_.undecided() >= limits::udp_queries_per_circuit) return false;
-        flow = peers_.add(peer, path_to(peer));
-        if (flow == nullptr) {
-            link().warn("reached the limit on UDP peers");
-            return bounce(frame, ENOBUFS).map([] { return true; });
+        // This circuit's own verdict brings its next turn.
+        if (peers_.undecided() != 0 &&
+            link().account()->udp_peers.undecided() >= limits::open_questions) {
+            return false;
         }
-        query(*flow, 0);
+        if (was_refused_ && !may_ask_again()) return false;
+        asked_again_ = was_refused_;
+        if (add_peer(peer) == nullptr) return bounce(frame, ENOBUFS).map([] { return true; });
     }
     return departures_.add(link().account()->buffered_bytes, frame) != nullptr;
 }
@@ -72,7 +73,8 @@ Result<> UdpCircuit::release_departures() {
 }
 
 Result<bool> UdpCircuit::carry_out(const UdpFlows::Flow& flow, Frame& frame) {
-    UdpPort* port = port_for(flow.path, flow.peer);
+    const UdpPath path = path_of(flow);
+    UdpPort* port = port_for(path, flow.peer);
     if (flow.verdict == FlowVerdict::drop || port == nullptr) return true;
     if (!flow.is_accepted()) {
         const int error = flow.verdict == FlowVerdict::unreachable ? EHOSTUNREACH : ECONNREFUSED;
@@ -82,7 +84,7 @@ Result<bool> UdpCircuit::carry_out(const UdpFlows::Flow& flow, Frame& frame) {
     if (frame.header.tos == 0) frame.header.tos = options_.tos;
     if (frame.header.ttl == 0) frame.header.ttl = options_.ttl;
     if (!port->socket().set_mark(link().facts().mark)) link().warn_of_mark();
-    const auto sent = port->send(frame.header, frame.payload, flow.path.doorway);
+    const auto sent = port->send(frame.header, frame.payload, path.doorway);
     if (sent) {
         if (flow.peer.port == dns_port && link().reports_dns()) {
             std::array<std::uint8_t, dns_query_bytes> copy;

@@ -59,7 +59,17 @@ std::optional<UdpSocket::Received> UdpPort::note(const Result<UdpSocket::Receive
     return std::nullopt;
 }
 
+void UdpPort::charge_backlog(const std::shared_ptr<Account>& account) {
+    if (!can_receive_ || payer_ != account) queue_.reset();
+    if (!can_receive_) return payer_.reset();
+    payer_ = account;
+    if (!queue_) queue_.emplace(socket_.fd(), payer_->datagram_queues);
+    queue_->on_backlog();
+}
+
 void UdpPort::discard_input() {
+    queue_.reset();
+    payer_.reset();
     // More than the buffer can hold, so that a flood cannot keep us here.
     constexpr int most = 2 * limits::udp_receive_buffer / 256;
     can_receive_ = true;

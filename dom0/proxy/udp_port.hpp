@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "common/event_loop.hpp"
+#include "proxy/account.hpp"
 #include "proxy/host_socket.hpp"
 
 namespace circuit::proxy {
@@ -33,6 +34,8 @@ class UdpPort {
     [[nodiscard]] std::optional<UdpSocket::Received> receive(std::span<std::uint8_t> payload);
     // The same for the next datagram's sender, which leaves the datagram and discards errors.
     [[nodiscard]] std::optional<UdpSocket::Received> peek();
+    // Call it after each turn. What waits in the socket is charged to `account`.
+    void charge_backlog(const std::shared_ptr<Account>& account);
     // Empties the receive buffer, even if nothing has been announced yet.
     void discard_input();
     // Datagrams that found the receive buffer full, since the last call.
@@ -45,6 +48,8 @@ class UdpPort {
         const Result<UdpSocket::Received>& received);
 
     UdpSocket socket_;
+    std::shared_ptr<Account> payer_;
+    std::optional<DatagramQueue> queue_;
     Watch watch_;
     PortId id_;
     Endpoint local_;

@@ -31,6 +31,7 @@ class Board final : private control::Outlet {
 
     void send(PeerId to, Bytes message) override;
     [[nodiscard]] std::size_t backlog(PeerId) const override { return backlog_; }
+    [[nodiscard]] bool keeps_up_with_calls(PeerId) override { return backlog_ == 0; }
     void log(Level level, const std::string& line) override;
     [[nodiscard]] Instant now() const override;
     [[nodiscard]] control::WallTime wall_time() const override;

@@ -1,6 +1,7 @@
 """The policy in the lab's dom0, for tests that change it."""
 import textwrap
 
+from traffic import await_value
 from xenlab.paths import LAB
 
 MAIN = "/etc/circuit/policy.toml"
@@ -10,6 +11,10 @@ DROP_IN = f"{FOLDER}/50-test.toml"
 LAB_POLICY = (LAB / "node/policy.toml").read_text()
 # Its pools and VMs. With no chain, VMs reach the outside and not each other.
 LAB_VMS = LAB_POLICY[:LAB_POLICY.index("[chain.")]
+
+
+def share(mode, ports, vms, proto="tcp"):
+    return f'[[share]]\nports = "{ports}"\nproto = "{proto}"\nmode = "{mode}"\nvms = "{vms}"\n'
 
 
 class LivePolicy:
@@ -44,3 +49,19 @@ class LivePolicy:
         events = self._dom0.admin("events")
         reloads = [index for index, event in enumerate(events) if event["kind"] == "reload"]
         return [event for event in events[max(reloads, default=0):] if event["kind"] in kinds]
+
+
+class LimitEvents:
+    """The messages of one guest's limit events, from now on."""
+
+    def __init__(self, dom0, guest):
+        self._dom0 = dom0
+        self._name = guest.name
+        self._after = max((event["sequence"] for event in dom0.admin("events")), default=0)
+
+    def so_far(self):
+        return {event["message"] for event in self._dom0.admin("events", "--kind", "limit")
+                if event["sequence"] > self._after and event["vm"] == self._name}
+
+    def await_one(self, ending):
+        await_value(lambda: any(message.endswith(ending) for message in self.so_far()), True)

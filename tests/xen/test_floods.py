@@ -2,10 +2,10 @@
 
 The benchmark `fairness` measures how much they keep.
 """
-import re
+import time
 
 import pytest
-from live_policy import LAB_POLICY
+from live_policy import LAB_POLICY, LimitEvents, share
 from rogue import ECHO_PORT, PORT, REJECTED_PORT
 from traffic import await_value, stats
 
@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("no_harm")
 CLOSED_PORT = PORT
 SHARED_PORT = PORT + 1
 CONNECTIONS = 5
+NOBODYS_ADDRESS = "198.51.100.99"
 
 
 def quick(*case):
@@ -25,50 +26,29 @@ def slow(*case):
     return pytest.param(*case, id="-".join(map(str, case[:3])), marks=pytest.mark.slow)
 
 
-def journal(dom0, unit, since):
-    return dom0.run(f"journalctl -q -o cat -u {unit} --since @{since}").stdout.splitlines()
-
-
-def now(dom0):
-    return dom0.run("date +%s.%N").stdout.strip()
-
-
-def limits_met(dom0, rogue, after):
-    return {event["message"] for event in dom0.admin("events")
-            if event["sequence"] > after and event["vm"] == rogue.guest.name}
-
-
 @pytest.mark.parametrize("flood, target, port, limit", [
     quick("flood-calls", "vm2", REJECTED_PORT, "failed calls"),
+    slow("flood-calls", "vm2", CLOSED_PORT, "failed calls"),
+    slow("flood-calls", "outside", CLOSED_PORT, "failed calls"),
+    slow("flood-calls", "vm2", ECHO_PORT, "failed calls"),
+    slow("flood-calls", "outside", ECHO_PORT, "failed calls"),
     quick("flood-control-events", "vm2", PORT, "idle events"),
-    slow("flood-control-messages", "vm2", PORT, "(messages|idle events)"),
-    slow("flood-claims", "vm2", SHARED_PORT, "claims")])
-def test_the_operator_slows_a_flood_down(flood, target, port, limit, request, rogue, bystander,
-                                         dom0):
+    slow("flood-control-messages", "vm2", PORT, "messages that do nothing"),
+    slow("flood-claims", "vm2", SHARED_PORT, "claims"),
+    slow("flood-xenstore", "vm2", PORT, "xenstore writes"),
+    slow("flood-reconnects", "outside", CLOSED_PORT, "xenstore writes"),
+    quick("flood-link-events", "outside", ECHO_PORT, "events and messages that move no bytes"),
+    slow("flood-bells", "outside", ECHO_PORT, "events and messages that move no bytes"),
+    slow("flood-idle-bells", "outside", ECHO_PORT, "events and messages that move no bytes"),
+    slow("flood-link-messages", "outside", ECHO_PORT, "events and messages that move no bytes"),
+    slow("flood-rings", "outside", ECHO_PORT, "events and messages that move no bytes"),
+    slow("flood-udp-peers", "outside", PORT, "refused UDP peers")])
+def test_a_daemon_slows_a_flood_down(flood, target, port, limit, request, rogue, bystander, dom0):
     if port == SHARED_PORT:
-        request.getfixturevalue("policy").load(
-            f'[[share]]\nports = {port}\nmode = "dynamic"\nvms = "tag:lab"\n', LAB_POLICY)
-    after = max((event["sequence"] for event in dom0.admin("events")), default=0)
+        request.getfixturevalue("policy").load(share("dynamic", port, "tag:lab"), LAB_POLICY)
+    limits = LimitEvents(dom0, rogue.guest)
     with rogue.running(flood, request.getfixturevalue(target), port):
-        await_value(lambda: any(re.search(f"rate of {limit}$", message or "")
-                                for message in limits_met(dom0, rogue, after)), True)
-        bystander.check(CONNECTIONS)
-
-
-@pytest.mark.parametrize("flood, limit", [
-    slow("flood-link-events", "move no bytes"),
-    slow("flood-bells", "move no bytes"),
-    slow("flood-idle-bells", "move no bytes"),
-    slow("flood-link-messages", "move no bytes"),
-    slow("flood-rings", "move no bytes")])
-def test_the_proxy_slows_a_flood_down(flood, limit, rogue, bystander, outside, dom0):
-    def lines():
-        return [line for line in journal(dom0, "circuit-proxy", 0)
-                if line.startswith(f"domain {domid}:") and limit in line]
-
-    domid = dom0.domid(rogue.guest)
-    with rogue.running(flood, outside, ECHO_PORT):
-        await_value(lambda: bool(lines()), True)
+        limits.await_one(f"rate of {limit}")
         bystander.check(CONNECTIONS)
 
 
@@ -86,24 +66,40 @@ def test_a_module_slows_a_flood_down(flood, counter, rogue, bystander, vm2):
         bystander.check(CONNECTIONS)
 
 
-@pytest.mark.parametrize("flood, target, port", [
-    quick("flood-reconnects", "vm2", CLOSED_PORT),
-    slow("flood-reconnects", "outside", CLOSED_PORT),
-    slow("flood-xenstore", "vm2", PORT),
-    # On a slow machine, a callee refuses too few calls a second for these to meet a rate.
-    slow("flood-calls", "vm2", CLOSED_PORT),
-    slow("flood-calls", "outside", CLOSED_PORT),
-    slow("flood-calls", "vm2", ECHO_PORT),
-    slow("flood-calls", "outside", ECHO_PORT),
-    slow("flood-link-events", "vm2", ECHO_PORT),
-    slow("flood-bells", "vm2", ECHO_PORT),
-    slow("flood-udp-peers", "outside", PORT),
-    slow("flood-unread", "vm2", ECHO_PORT),
-    slow("flood-unread", "outside", ECHO_PORT)])
-def test_others_go_on_beside_a_flood_that_fills_no_log(flood, target, port, request, rogue,
-                                                       bystander, dom0):
-    began = now(dom0)
-    with rogue.running(flood, request.getfixturevalue(target), port) as process:
+@pytest.mark.parametrize("flood, source, counter, line", [
+    pytest.param("flood-reconnects", None, "violations", "broke the protocol", id="violations"),
+    pytest.param("flood-calls", NOBODYS_ADDRESS, "rejected", "not its address", id="addresses",
+                 marks=pytest.mark.slow)])
+def test_an_offence_is_logged_once_a_minute(flood, source, counter, line, rogue, bystander, vm2,
+                                            dom0):
+    def offences():
+        counters = rogue.as_listed(dom0)["counters"]
+        return (counters | counters["connects"])[counter]
+
+    def lines():
+        journal = dom0.run("journalctl --sync; journalctl -q -o cat -u circuit-operator").stdout
+        return sum(line in one and f'"{rogue.guest.name}"' in one for one in journal.splitlines())
+
+    offences_before, lines_before, began = offences(), lines(), time.monotonic()
+    with rogue.start(flood, vm2, CLOSED_PORT, source):
+        await_value(lambda: offences() >= offences_before + 8, True)
         bystander.check(CONNECTIONS)
-        assert process.running()
-    assert len(journal(dom0, "'circuit-*'", began)) <= 8
+    assert 1 <= lines() <= lines_before + 1 + (time.monotonic() - began) // 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["vm2", "outside"])
+def test_a_caller_that_reads_no_answers_gets_no_further(target, request, rogue, bystander, dom0):
+    def calls():
+        return rogue.as_listed(dom0)["counters"]["connects"]["accepted"] - before
+
+    def has_stopped():
+        so_far = calls()
+        bystander.check(CONNECTIONS)
+        return calls() == so_far
+
+    before = rogue.as_listed(dom0)["counters"]["connects"]["accepted"]
+    with rogue.running("flood-unread", request.getfixturevalue(target), ECHO_PORT):
+        await_value(has_stopped, True)
+        # Those whose answers make up 64 KiB.
+        assert 500 < calls() < 1000

@@ -85,6 +85,15 @@ def await_value(measure, expected, timeout=30):
     assert value == expected, f"{value!r} is not {expected!r}"
 
 
+@contextlib.contextmanager
+def paused(dom0, guest):
+    dom0.run(["xl", "pause", guest.name])
+    try:
+        yield
+    finally:
+        dom0.run(["xl", "unpause", guest.name])
+
+
 def daemon_pids(dom0):
     shown = dom0.run("systemctl show --value -p MainPID circuit-operator circuit-proxy").stdout
     return [int(pid) for pid in shown.split()]

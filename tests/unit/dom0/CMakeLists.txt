@@ -1,6 +1,6 @@
 circuit_unit_test(dom0_tests
-  SOURCES rig.cpp event_loop_test.cpp pace_test.cpp resume_test.cpp service_test.cpp
-    sharing_test.cpp state_test.cpp
+  SOURCES rig.cpp call_queue_test.cpp event_loop_test.cpp fairness_test.cpp resume_test.cpp
+    service_test.cpp sharing_test.cpp state_test.cpp
     switchboard_test.cpp tcp_test.cpp udp_test.cpp uplink_test.cpp workers_test.cpp
   LIBRARIES circuit_operator_core circuit_proxy_core)
 

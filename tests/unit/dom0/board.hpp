@@ -142,7 +142,8 @@ class SwitchboardTest : public testing::Test, private Outlet {
     circuit_msg_setup open(PeerId from, PeerId to, const circuit_msg_setup& setup) {
         say(from, setup);
         if (board.needs_ticks()) complete_link(from, to);
-        take<circuit_msg_setup>(to, CIRCUIT_MSG_INTRODUCE);
+        const LinkId link = take<circuit_msg_setup>(to, CIRCUIT_MSG_INTRODUCE).link;
+        if (is_proxy(to)) say(to, make_status(msg_calls_taken, link));
         return take<circuit_msg_setup>(from, CIRCUIT_MSG_ROUTE);
     }
     circuit_msg_setup open(PeerId from, PeerId to) {
@@ -160,6 +161,7 @@ class SwitchboardTest : public testing::Test, private Outlet {
     const Endpoint b_web = at("198.51.100.12", 80);
     std::map<PeerId, std::deque<std::vector<std::uint8_t>>> sent;
     std::map<PeerId, std::size_t> backlogs;
+    std::set<PeerId> behind;  // guests that read no introductions
     std::vector<std::string> lines;
     std::vector<std::string> started;
     std::string saved = encode_state_header("boot");
@@ -175,6 +177,9 @@ class SwitchboardTest : public testing::Test, private Outlet {
     }
     [[nodiscard]] std::size_t backlog(PeerId of) const override {
         return backlogs.contains(of) ? backlogs.at(of) : 0;
+    }
+    [[nodiscard]] bool keeps_up_with_calls(PeerId guest) override {
+        return !behind.contains(guest);
     }
     void log(Level, const std::string& line) override { lines.push_back(line); }
     [[nodiscard]] Instant now() const override { return Instant(1h) + elapsed; }

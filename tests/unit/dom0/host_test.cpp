@@ -320,6 +320,23 @@ TEST_F(HostTest, TheHolderSendsFromTheSharedPortUntilItLosesIt) {
     EXPECT_EQ(end.in.readable(), 0U);
 }
 
+TEST_F(HostTest, APeerFromBeforeThePortWasSharedGetsTheSharedPortToo) {
+    const Socket peer(SOCK_DGRAM, at("127.0.0.9"));
+    End end = dial(peer.endpoint, IPPROTO_UDP);
+    judge(FlowVerdict::accept);
+    write_datagram(end, peer.endpoint, "early");
+    const Endpoint own_port = hear(peer.fd).from;
+
+    const Endpoint server = share(IPPROTO_UDP);
+    write_datagram(end, peer.endpoint, "later");
+    EXPECT_EQ(hear(peer.fd).from, server);
+    for (const Endpoint& to : {own_port, server}) {
+        peer.connect(to);
+        peer.send("reply");
+        EXPECT_EQ(read_datagram(end).second, "reply");
+    }
+}
+
 TEST_F(HostTest, ClosingAUdpPortSendsTheLastAnswerAndEndsItsCircuit) {
     const Endpoint server = share(IPPROTO_UDP);
     const Socket client = client_of(server, SOCK_DGRAM);
@@ -348,7 +365,7 @@ TEST_F(HostTest, AFloodOfUdpClientsAsksBoundedQuestionsAndSparesTheOthers) {
     run_until_idle();
     known.send("through");
     EXPECT_EQ(read_datagram(end).second, "through");
-    EXPECT_LE(count(msg_flow_query), proxy::limits::udp_client_queries_per_circuit);
+    EXPECT_LE(count(msg_flow_query), proxy::limits::open_client_questions);
     EXPECT_GT(await<circuit_msg_usage>(msg_datagrams_dropped).sent, 0U);
 }
 

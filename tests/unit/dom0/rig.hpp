@@ -84,6 +84,13 @@ class Rig : public testing::Test {
     void finish(GuestEnd& end);
     void close(const GuestEnd& end, int error = 0);
 
+    void await_event(const std::string& message) {
+        const auto& events = service->exchange().switchboard().events();
+        run_until([&] {
+            return std::ranges::any_of(events.backlog(),
+                                       [&](const auto& event) { return event.message == message; });
+        });
+    }
     [[nodiscard]] const control::Counters& counters() {
         return service->exchange().switchboard().peer(guest).counters;
     }

@@ -230,13 +230,11 @@ TEST_F(SwitchboardTest, OneSidedClosesAreBoundedAtTheLaggardsCost) {
     EXPECT_TRUE(board.circuits().contains(draining));
 }
 
-TEST_F(SwitchboardTest, ACongestedCalleeTurnsAwayItsHeavyCallersFirst) {
-    for (std::size_t count = 0; count < limits::circuits_when_congested; ++count) open(a, b);
-    backlogs[b] = limits::backlog_congested;
-    EXPECT_EQ(rejection(a, call(a, b_web)), ENOBUFS);
-    open(c, b);
+TEST_F(SwitchboardTest, ACalleeThatReadsNothingGetsNoNewLink) {
+    open(a, b);
     backlogs[b] = limits::backlog_full;
     EXPECT_EQ(rejection(c, call(c, b_web)), ENOBUFS);
+    open(a, b);
 }
 
 TEST_F(SwitchboardTest, ALinkThatKeepsFailingIsLimitedForThatPairAlone) {

@@ -4,6 +4,8 @@
 
 #include <filesystem>
 
+#include <linux/sock_diag.h>
+
 #include "rig.hpp"
 
 namespace circuit::test {
@@ -85,19 +87,23 @@ class TcpTest : public Rig {
         return written;
     }
 
-    // An option of the proxy's own socket, which is in this process too.
-    int host_option(int level, int name) {
+    // The proxy's own sockets, which are in this process too.
+    [[nodiscard]] std::vector<int> host_sockets() const {
+        std::vector<int> found;
         for (const auto& entry : std::filesystem::directory_iterator("/proc/self/fd")) {
             const int fd = std::stoi(entry.path().filename());
             SocketAddress peer{};
             socklen_t size = sizeof(peer);
             if (getpeername(fd, &peer.any, &size) < 0) continue;
-            if (endpoint_of(peer.any) != listener.endpoint) continue;
-            int value = 0;
-            size = sizeof(value);
-            return getsockopt(fd, level, name, &value, &size) == 0 ? value : -1;
+            if (endpoint_of(peer.any) == listener.endpoint) found.push_back(fd);
         }
-        return -1;
+        return found;
+    }
+
+    int host_option(int level, int name) {
+        int value = 0;
+        socklen_t size = sizeof(value);
+        return getsockopt(host_sockets().at(0), level, name, &value, &size) == 0 ? value : -1;
     }
 
     void expect_violation() {
@@ -503,13 +509,93 @@ TEST_F(BusyTcpTest, AResetThatAWorkerFindsReachesTheGuest) {
     EXPECT_FALSE(streams[1].end.in.finished());
 }
 
+class TightTcpTest : public TcpTest {
+  protected:
+    static constexpr std::size_t share = 2 << 20;
+    static constexpr int streams = 12;
+
+    TightTcpTest() {
+        limits.socket_memory = 2 * share;
+        limits.ring_pages.per_vm = 4096;
+        limits.drain_time = 60s;
+    }
+
+    void TearDown() override {
+        stalled.clear();
+        TcpTest::TearDown();
+    }
+
+    [[nodiscard]] std::size_t host_memory(int figure) const {
+        std::size_t total = 0;
+        for (const int fd : host_sockets()) {
+            std::array<std::uint32_t, SK_MEMINFO_VARS> figures{};
+            socklen_t size = sizeof(figures);
+            EXPECT_EQ(getsockopt(fd, SOL_SOCKET, SO_MEMINFO, figures.data(), &size), 0);
+            total += figures.at(figure);
+        }
+        return total;
+    }
+
+    std::vector<Fd> stalled;
+};
+
+TEST_F(TightTcpTest, ReadersThatStallHoldOnlyTheVmsShareAndLoseNothing) {
+    std::vector<std::string> written;
+    for (int count = 0; count < streams; ++count) {
+        GuestEnd end = connect();
+        written.push_back(clog(end));
+        finish(end);
+        stalled.push_back(std::move(server));
+    }
+    EXPECT_LE(host_memory(SK_MEMINFO_WMEM_QUEUED), share + (256 << 10));
+    await_event("reached the limit on the host's socket memory");
+    // The squeezed ones first, while the others still hold the share.
+    for (; !stalled.empty(); stalled.pop_back(), written.pop_back()) {
+        server = std::move(stalled.back());
+        EXPECT_TRUE(ending() == Ending(written.back(), 0));
+    }
+}
+
+TEST_F(TightTcpTest, AClosedSocketCountsUntilItsPeerHasReadIt) {
+    GuestEnd end = connect();
+    resize(end, CIRCUIT_OWNER, 256);
+    const std::string written = pattern(1 << 19);
+    write(end, written);
+    finish(end);
+    close(end);
+    EXPECT_EQ(await(CIRCUIT_MSG_CLOSE).error, 0U);
+    EXPECT_GT(host_memory(SK_MEMINFO_WMEM_QUEUED), 0U);
+    EXPECT_TRUE(ending() == Ending(written, 0));
+    run_until([&] { return host_sockets().empty(); });
+}
+
+TEST_F(TightTcpTest, AGuestThatReadsNothingHasItsBuffersSqueezed) {
+    listen_on("127.0.0.1");
+    proxy::set_option(listener.fd, IPPROTO_TCP, TCP_MAXSEG, 1400);
+    const std::string chunk = pattern(1 << 16);
+    std::optional<GuestEnd> last;
+    for (int count = 0; count < 5 * streams; ++count) {
+        last = connect();
+        ASSERT_EQ(serve_some(chunk.substr(0, 8000)), 8000U);
+        run_until_idle();
+        stalled.push_back(std::move(server));
+    }
+    EXPECT_LE(host_memory(SK_MEMINFO_RCVBUF), 2 * share);
+    EXPECT_EQ(read(*last, 8000), chunk.substr(0, 8000));
+    server = std::move(stalled.back());
+    for (int count = 0; count < 64; ++count) {
+        EXPECT_TRUE(read(*last, serve_some(chunk.substr(0, 4000))) == chunk.substr(0, 4000));
+    }
+}
+
 TEST(QuotaTest, GreedyVmsLeaveSomeForAModestOne) {
-    proxy::Pool pool{{60, 100}};
+    proxy::Pool pool{{60, 100}, ProxyLimit::circuits};
+    proxy::LimitsReached reached;
     std::deque<proxy::Share> shares;
     std::vector<proxy::Lease> leases;
     std::vector<int> taken;
     for (int vm = 0; vm < 4; ++vm) {
-        proxy::Share& share = shares.emplace_back(pool);
+        proxy::Share& share = shares.emplace_back(pool, reached);
         taken.push_back(0);
         for (; auto lease = share.take(1); ++taken.back()) leases.push_back(std::move(*lease));
     }

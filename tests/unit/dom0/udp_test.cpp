@@ -190,6 +190,44 @@ TEST_F(UdpTest, TheLeastRecentPeerMakesWayAtTheLimit) {
     EXPECT_EQ(guest_receives(end).payload, "known");
 }
 
+TEST_F(UdpTest, AnIdleSocketsPeersMakeWayForANewSocket) {
+    std::array<Outside, 4> peers;
+    for (Outside& peer : peers) peer = Outside::bind(SOCK_DGRAM);
+    GuestEnd idle = connect(peers[0]);
+    for (const Outside& peer : std::span(peers).first(3)) {
+        guest_sends(idle, peer, "hello");
+        receives(peer);
+    }
+    GuestEnd fresh = connect(peers[3]);
+    guest_sends(fresh, peers[3], "query");
+    run_until_idle();
+    ASSERT_EQ(fresh.in.readable().value(), 0U) << "it bounced";
+    EXPECT_EQ(receives(peers[3]), "query");
+    await_event("reached the limit on UDP peers");
+}
+
+class ForgetfulUdpTest : public UdpTest {
+  protected:
+    ForgetfulUdpTest() { limits.udp_peer_time = 500ms; }
+};
+
+TEST_F(ForgetfulUdpTest, APeerExpiresUnlessItIsInUse) {
+    const auto idle = Outside::bind(SOCK_DGRAM);
+    const auto busy = Outside::bind(SOCK_DGRAM);
+    GuestEnd end = connect(idle);
+    guest_sends(end, idle, "hello");
+    receives(idle);
+    guest_sends(end, busy, "hello");
+    receives(busy);
+    for (const Instant until = loop.now() + 4 * limits.udp_peer_time; loop.now() < until;) {
+        answers(busy, "again");
+        ASSERT_EQ(guest_receives(end).payload, "again");
+    }
+    answers(idle, "forgotten");
+    answers(busy, "known");
+    EXPECT_EQ(guest_receives(end).payload, "known");
+}
+
 TEST_F(UdpTest, EachDatagramOfAFloodIsDeliveredOrCounted) {
     const auto peer = Outside::bind(SOCK_DGRAM);
     GuestEnd end = connect(peer);
