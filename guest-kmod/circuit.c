@@ -316,6 +316,8 @@ static void circuit_while_open(struct circuit *circuit, bool link_down)
 	if (circuit->link->to_proxy)
 		circuit_send_options(circuit);
 	progressed = transfer_serve(circuit);
+	if (circuit->ops->serve)
+		circuit->ops->serve(circuit);
 	if (orphan)
 		circuit_drain_orphan(circuit, progressed);
 	if (circuit->state == CIRCUIT_OPEN)

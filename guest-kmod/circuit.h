@@ -67,6 +67,8 @@ struct circuit_half {
 struct circuit_ops {
 	/* Anything may have changed. Under @lock. */
 	void (*changed)(struct circuit *circuit);
+	/* Optional: its turn in each service while OPEN. Under @mutex. */
+	void (*serve)(struct circuit *circuit);
 	/* Optional: nothing more will be sent or arrive. Once, under @mutex. */
 	void (*ended)(struct circuit *circuit);
 };

@@ -58,6 +58,8 @@ struct link {
 	struct mutex send_mutex;
 	struct circuit_ring out;
 	struct parcel_list outbox;
+	unsigned long probed_at;
+	u32 probe_mark;
 
 	struct work_struct work;
 	struct circuit_ring in;
@@ -109,6 +111,9 @@ void link_remove_circuit(struct link *link, struct circuit *circuit);
 /* A message that cannot be sent takes the link down, so callers have no error to handle. */
 void link_send(struct link *link, const struct circuit_header *message);
 void link_send_close(struct link *link, u64 id, int error);
+/* Asks the peer for a sign of life. The result is for link_probe_answered(). */
+u32 link_probe(struct link *link);
+bool link_probe_answered(struct link *link, u32 mark);
 void link_drop_all(void);
 
 /* ---- In any context but a hard interrupt ---- */

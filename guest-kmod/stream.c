@@ -100,7 +100,7 @@ static void stream_update_state(struct stream *stream, struct sock *sk)
 		stream->told_finished = stream->told_error = false;
 	if (stream_note(&stream->told_error, error) && !(was_closed && finished)) {
 		/* After the peer's end of file, only a writer can care. */
-		WRITE_ONCE(sk->sk_err, finished ? EPIPE : error);
+		WRITE_ONCE(sk->sk_err, finished && error != ETIMEDOUT ? EPIPE : error);
 		sk_error_report(sk);
 	}
 	if (now_connected || now_finished || now_closed)
@@ -201,6 +201,7 @@ void stream_await_data(struct stream *stream)
 	if (!stream->wants_data && !stream->wants_edges && !sock_flag(stream->sk, SOCK_FASYNC))
 		stream->announced = transfer_arrived(&stream->circuit);
 	stream->wants_data = true;
+	stream_timer_listen(stream);
 	transfer_await_data(&stream->circuit);
 }
 
@@ -310,12 +311,14 @@ __poll_t stream_poll(struct stream *stream, struct file *file, struct socket *so
 
 static void stream_changed(struct circuit *circuit)
 {
+	stream_timer_listen(stream_of(circuit));
 	stream_update(stream_of(circuit));
 }
 
 struct circuit *stream_new_circuit(void)
 {
-	static const struct circuit_ops ops = {.changed = stream_changed};
+	static const struct circuit_ops ops = {.changed = stream_changed,
+					       .serve = stream_timer_serve};
 	struct stream *stream = kzalloc(sizeof(*stream), GFP_KERNEL);
 
 	if (!stream)

@@ -18,8 +18,28 @@ enum stream_urgent {
 	URGENT_READ
 };
 
+/* What stream_timer.c knows. Times are in jiffies, and positions in the sending direction. */
+struct stream_timer {
+	/* Under circuit.lock: the peer's two positions, and when they last changed. */
+	u32 positions;
+	unsigned long heard_at;
+
+	/* The rest is under circuit.mutex. */
+	bool owed; /* The peer owes a sign of life, for bytes or for its closed window. */
+	bool closed;
+	bool probing;
+	u32 acknowledged;
+	u32 consumed;
+	u32 probed_for;
+	u32 probe_mark;
+	unsigned long owed_since;
+	unsigned long closed_since;
+	unsigned long probed_at;
+};
+
 struct stream {
 	struct circuit circuit;
+	struct stream_timer timer;
 	/* In a listener's queue until it is accepted, and then in the list of all streams. */
 	struct list_head node;
 
@@ -97,6 +117,17 @@ int stream_wait(struct stream *stream, struct sock *sk, long *timeout,
 /* Polls @ready likewise, but only for a moment, and only if that has paid. Returns its answer. */
 bool stream_spin(struct stream *stream, struct circuit_spin *spin, long *timeout,
 		 bool (*ready)(struct stream *stream, u32 argument), u32 argument);
+
+/* ---- Giving up on the peer ---- */
+
+/* How long TCP takes over so many retries, if the first comes after @interval. */
+unsigned long stream_backoff_time(unsigned long interval, unsigned int retries);
+/* Under circuit.lock: notes any sign of the peer; and has the service look soon. */
+void stream_timer_listen(struct stream *stream);
+void stream_timer_start(struct stream *stream);
+/* Under circuit.mutex. */
+void stream_timer_wrote(struct stream *stream);
+void stream_timer_serve(struct circuit *circuit);
 
 /* ---- The socket's calls ---- */
 

@@ -15,14 +15,11 @@ static unsigned long stream_connect_timeout(const struct sock *sk)
 {
 	const struct inet_connection_sock *connection = inet_csk(sk);
 	const unsigned int user_ms = READ_ONCE(connection->icsk_user_timeout);
-	int retries = READ_ONCE(connection->icsk_syn_retries)
-			      ?: READ_ONCE(sock_net(sk)->ipv4.sysctl_tcp_syn_retries);
-	unsigned long total = 0, interval = TCP_TIMEOUT_INIT;
+	const unsigned int retries =
+		READ_ONCE(connection->icsk_syn_retries)
+			?: READ_ONCE(sock_net(sk)->ipv4.sysctl_tcp_syn_retries);
+	const unsigned long total = stream_backoff_time(TCP_TIMEOUT_INIT, retries);
 
-	for (; retries >= 0; retries--) {
-		total += interval;
-		interval = min_t(unsigned long, 2 * interval, TCP_RTO_MAX);
-	}
 	return user_ms ? min(total, msecs_to_jiffies(user_ms)) : total;
 }
 

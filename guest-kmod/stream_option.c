@@ -175,6 +175,8 @@ void stream_keepalive_changed(struct socket *sock, bool on)
 		link = circuit_link(&stream->circuit);
 		if (link && link->to_proxy)
 			circuit_schedule(&stream->circuit);
+		else if (on || options.user_timeout_ms)
+			stream_timer_start(stream);
 	}
 	spin_unlock_bh(&stream->circuit.lock);
 	stream_put(stream);

@@ -53,6 +53,7 @@ static ssize_t stream_send_piece(struct stream *stream, struct sock *sk, struct 
 	if (!length)
 		return 0;
 	sent = transfer_stage(circuit, from, length, GFP_KERNEL_ACCOUNT);
+	stream_timer_wrote(stream);
 	/* Older kernels splice a page at a time, and a wake-up for each would cost more than all
 	 * else. */
 	if (message->msg_flags & COMPAT_MSG_NOT_LAST_PAGE && !iov_iter_count(from))
