@@ -11,10 +11,14 @@
 
 #include "area.h"
 #include "main.h"
+#include "reserve.h"
 #include "stats.h"
 
 /* Pages that one domain may keep after we are done with them, before it is granted no more. */
 #define AREA_OWED_PER_DOMAIN 8192
+
+/* Ours however much the devices could take, or half of a table that is smaller still. */
+#define AREA_LEAST_BUDGET 2048U
 
 #define AREA_MAP_BATCH 64U
 #define AREA_REAP_FIRST (HZ / 10)
@@ -47,7 +51,7 @@ static unsigned int grant_budget(void)
 	const unsigned int all =
 		gnttab_max_grant_frames() * (XEN_PAGE_SIZE / sizeof(struct grant_entry_v1));
 
-	return all - min(READ_ONCE(param_grant_reserve), all / 2);
+	return all - min(reserve_grants(), all - min(all / 2, AREA_LEAST_BUDGET));
 }
 
 static bool account_allows(const struct account *account, const struct area *area)

@@ -9,6 +9,7 @@
 
 #include "address.h"
 #include "claim.h"
+#include "compat.h"
 #include "config.h"
 #include "control.h"
 #include "main.h"
@@ -164,8 +165,8 @@ struct claim *claim_bind(const struct sock *sk, const struct circuit_endpoint *l
 		return NULL;
 	spin_lock_bh(&claims_lock);
 	claim = claim_add(sk, local->port);
-	/* A BPF program that binds cannot wait. */
-	ask = test_bit(key, contested) && !rcu_preempt_depth();
+	/* A BPF program that binds runs inside RCU, and cannot wait. */
+	ask = test_bit(key, contested) && !compat_in_bpf_program();
 	if (claim && !ask)
 		claim_changed(claim);
 	spin_unlock_bh(&claims_lock);
@@ -236,6 +237,16 @@ void claim_not_listening(const struct sock *sk)
 void claim_socket_gone(const struct sock *sk)
 {
 	claim_stop(sk, true);
+}
+
+void claim_report_now(u8 protocol, u16 port)
+{
+	const u32 key = claim_key(protocol, port);
+
+	mutex_lock(&report_mutex);
+	if (test_bit(key, unreported))
+		claim_report(key, 0);
+	mutex_unlock(&report_mutex);
 }
 
 void claim_on_shares(const struct circuit_shared_ports *ports, unsigned int count)

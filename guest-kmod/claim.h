@@ -20,6 +20,9 @@ void claim_listening(const struct sock *sk);
 void claim_not_listening(const struct sock *sk);
 void claim_socket_gone(const struct sock *sk);
 
+/* The operator hears how the port is used before any message that is sent after this. It sleeps. */
+void claim_report_now(u8 protocol, u16 port);
+
 /* In the dispatch workqueue. */
 void claim_on_shares(const struct circuit_shared_ports *ports, unsigned int count);
 void claim_on_claimed(const struct circuit_msg_claim *answer);

@@ -5,6 +5,7 @@
 
 #include <linux/fs.h>
 #include <linux/net.h>
+#include <linux/netdevice.h>
 #include <linux/splice.h>
 #include <linux/version.h>
 #include <net/inet_connection_sock.h>
@@ -40,6 +41,20 @@
 #define compat_wants_errors(sk) (inet_sk(sk)->recverr)
 #else
 #define compat_wants_errors(sk) inet_test_bit(RECVERR, sk)
+#endif
+
+#ifdef NETIF_F_NETNS_LOCAL
+#define compat_pin_to_namespace(device) ((device)->features |= NETIF_F_NETNS_LOCAL)
+#elif defined(COMPAT_HAS_NETNS_IMMUTABLE)
+#define compat_pin_to_namespace(device) ((device)->netns_immutable = true)
+#else
+#define compat_pin_to_namespace(device) ((device)->netns_local = true)
+#endif
+
+#ifdef CONFIG_BPF_SYSCALL
+#define compat_in_bpf_program() (!!current->bpf_ctx)
+#else
+#define compat_in_bpf_program() false
 #endif
 
 /* In newer kernels a socket that has listened cannot connect, nor the other way round. */

@@ -10,6 +10,7 @@
 #include "flow.h"
 #include "main.h"
 #include "netdev.h"
+#include "reply.h"
 #include "stats.h"
 
 static bool filter_is_datagram(const struct sk_buff *skb, const struct packet *packet)
@@ -64,16 +65,25 @@ static unsigned int filter_hook(void *unused, struct sk_buff *skb,
 	return NF_STOLEN;
 }
 
+#define FILTER_HOOK(family, stage, rank, function)                                                 \
+	{                                                                                          \
+		.pf = NFPROTO_##family, .hooknum = NF_INET_##stage, .priority = NF_IP_PRI_##rank,  \
+		.hook = function                                                                   \
+	}
+
 static const struct nf_hook_ops filter_hooks[] = {
-	{.hook = filter_hook,
-	 .pf = NFPROTO_IPV4,
-	 .hooknum = NF_INET_POST_ROUTING,
-	 .priority = NF_IP_PRI_LAST},
-	{.hook = filter_hook,
-	 .pf = NFPROTO_IPV6,
-	 .hooknum = NF_INET_POST_ROUTING,
-	 .priority = NF_IP_PRI_LAST},
+	FILTER_HOOK(IPV4, POST_ROUTING, LAST, filter_hook),
+	FILTER_HOOK(IPV6, POST_ROUTING, LAST, filter_hook),
+	FILTER_HOOK(IPV4, LOCAL_IN, LAST, reply_note_question),
+	FILTER_HOOK(IPV6, LOCAL_IN, LAST, reply_note_question),
+	FILTER_HOOK(IPV4, LOCAL_OUT, FIRST, reply_steer_answer),
+	FILTER_HOOK(IPV6, LOCAL_OUT, FIRST, reply_steer_answer),
 };
+
+bool filter_owns(const struct nf_hook_ops *hook)
+{
+	return hook >= filter_hooks && hook < filter_hooks + ARRAY_SIZE(filter_hooks);
+}
 
 int filter_init(void)
 {

@@ -8,6 +8,10 @@
 
 #include <linux/types.h>
 
+struct nf_hook_ops;
+
+bool filter_owns(const struct nf_hook_ops *hook);
+
 int filter_init(void);
 void filter_exit(void);
 

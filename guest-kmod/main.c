@@ -15,6 +15,7 @@
 #include "netdev.h"
 #include "power.h"
 #include "proc.h"
+#include "reserve.h"
 #include "setup.h"
 #include "stats.h"
 #include "view.h"
@@ -35,13 +36,9 @@ unsigned int param_ring_kib = 2048;
 module_param_named(ring_kib, param_ring_kib, uint, 0644);
 MODULE_PARM_DESC(ring_kib, "The largest ring to provide or ask for, up to 2048; 0 for no growth");
 
-unsigned int param_grant_reserve = 4096;
-module_param_named(grant_reserve, param_grant_reserve, uint, 0644);
-MODULE_PARM_DESC(grant_reserve, "Grants to leave for disks and other devices");
-
 static int __init circuit_module_init(void)
 {
-	int error = -ENOMEM;
+	int error;
 
 	if (!xen_domain() || xen_initial_domain())
 		return -ENODEV;
@@ -50,9 +47,13 @@ static int __init circuit_module_init(void)
 		pr_err("loopback must be native or circuit\n");
 		return -EINVAL;
 	}
+	error = reserve_init();
+	if (error)
+		return error;
+	error = -ENOMEM;
 	dispatch_workqueue = alloc_ordered_workqueue("circuit_dispatch", WQ_HIGHPRI);
 	if (!dispatch_workqueue)
-		return error;
+		goto remove_reserve;
 	service_workqueue = alloc_workqueue("circuit_service", WQ_HIGHPRI, 0);
 	if (!service_workqueue)
 		goto destroy_dispatch;
@@ -92,6 +93,8 @@ destroy_service:
 	destroy_workqueue(service_workqueue);
 destroy_dispatch:
 	destroy_workqueue(dispatch_workqueue);
+remove_reserve:
+	reserve_exit();
 	return error;
 }
 
@@ -117,6 +120,7 @@ static void __exit circuit_module_exit(void)
 	netdev_exit();
 	proc_exit();
 	config_exit();
+	reserve_exit();
 	rcu_barrier();
 }
 

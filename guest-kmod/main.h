@@ -13,6 +13,5 @@ extern struct workqueue_struct *service_workqueue;
 extern bool param_loopback_circuits;
 extern bool param_mptcp_as_tcp;
 extern unsigned int param_ring_kib;
-extern unsigned int param_grant_reserve;
 
 #endif /* XEN_CIRCUIT_MAIN_H */

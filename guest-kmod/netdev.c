@@ -2,6 +2,7 @@
 #include <linux/if_arp.h>
 #include <linux/ipv6.h>
 
+#include "compat.h"
 #include "flow.h"
 #include "netdev.h"
 #include "stats.h"
@@ -10,6 +11,7 @@
 #define NETDEV_MTU (U16_MAX + sizeof(struct ipv6hdr))
 
 struct net_device *netdev_circuit;
+bool netdev_taken_down;
 
 static netdev_tx_t netdev_transmit(struct sk_buff *skb, struct net_device *device)
 {
@@ -27,9 +29,29 @@ static netdev_tx_t netdev_transmit(struct sk_buff *skb, struct net_device *devic
 	return NETDEV_TX_OK;
 }
 
+/* Going down cost it its routes and IPv6 addresses, which the set-up helper puts back. */
+static int netdev_on_up(struct net_device *device)
+{
+	if (netdev_taken_down) {
+		WRITE_ONCE(netdev_taken_down, false);
+		netdev_announce_change();
+	}
+	return 0;
+}
+
+static int netdev_on_down(struct net_device *device)
+{
+	WRITE_ONCE(netdev_taken_down, true);
+	return 0;
+}
+
 static void netdev_setup(struct net_device *device)
 {
-	static const struct net_device_ops ops = {.ndo_start_xmit = netdev_transmit};
+	static const struct net_device_ops ops = {
+		.ndo_open = netdev_on_up,
+		.ndo_stop = netdev_on_down,
+		.ndo_start_xmit = netdev_transmit,
+	};
 
 	device->netdev_ops = &ops;
 	device->type = ARPHRD_NONE;
@@ -38,11 +60,15 @@ static void netdev_setup(struct net_device *device)
 	device->mtu = device->min_mtu = device->max_mtu = NETDEV_MTU;
 	device->features = NETIF_F_SG | NETIF_F_FRAGLIST | NETIF_F_HIGHDMA | NETIF_F_HW_CSUM |
 			   NETIF_F_RXCSUM | NETIF_F_GSO_UDP_L4;
+	/* Only the sockets of the initial namespace get circuits. */
+	compat_pin_to_namespace(device);
 }
 
 void netdev_announce_change(void)
 {
-	kobject_uevent(&netdev_circuit->dev.kobj, KOBJ_CHANGE);
+	/* The helper would bring it up. */
+	if (!READ_ONCE(netdev_taken_down))
+		kobject_uevent(&netdev_circuit->dev.kobj, KOBJ_CHANGE);
 }
 
 int netdev_init(void)

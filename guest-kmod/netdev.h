@@ -6,6 +6,8 @@
 #include <linux/netdevice.h>
 
 extern struct net_device *netdev_circuit;
+/* By the administrator. At boot it is down too, but servers that are early get their calls. */
+extern bool netdev_taken_down;
 
 /* The device by which a circuit seems to come in. */
 static inline struct net_device *netdev_for(bool loopback)

@@ -4,11 +4,13 @@
 #include <linux/random.h>
 
 #include "area.h"
+#include "claim.h"
 #include "control.h"
 #include "flow.h"
 #include "link.h"
 #include "listener.h"
 #include "loopback.h"
+#include "netdev.h"
 #include "setup.h"
 #include "stats.h"
 #include "stream.h"
@@ -75,6 +77,9 @@ static void setup_dial(struct circuit *circuit)
 {
 	circuit_set_state(circuit, CIRCUIT_CALLING);
 	circuit->operator_deadline = jiffies + SETUP_OPERATOR_PATIENCE;
+	/* Datagrams leave from a shared port only if the proxy knows that we hold it. */
+	if (circuit->outside)
+		claim_report_now(circuit->protocol, circuit->local.port);
 	mutex_lock(&calls_mutex);
 	hash_add(calls, &circuit->call_node, circuit->cookie);
 	setup_send_connect(circuit, false);
@@ -241,7 +246,8 @@ void setup_on_introduce(const struct circuit_msg_setup *introduce)
 		if (!circuit)
 			return;
 		circuit->peer_closed = true;
-	} else if (tcp && link_forges(link, &introduce->source)) {
+	} else if ((tcp && link_forges(link, &introduce->source)) ||
+		   (!link->local && READ_ONCE(netdev_taken_down))) {
 		circuit_fail(circuit, ECONNREFUSED);
 	} else {
 		const int error = tcp ? listener_offer(circuit) : flow_offer(circuit);

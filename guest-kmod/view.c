@@ -40,10 +40,11 @@ static unsigned int view_wanted_pages(void)
 	return min(resize_largest_pages(), CIRCUIT_RING_MAX_PAGES / 2);
 }
 
-static bool view_affords(const struct circuit *circuit, unsigned int pages)
+/* Without @link, for pages that are private from the start. */
+static bool view_affords(const struct link *link, unsigned int pages)
 {
 	if (atomic_long_read(&view_pages) + pages <= totalram_pages() / 4 &&
-	    atomic_read(&circuit->link->viewed_pages) + pages <= VIEW_PAGES_PER_LINK)
+	    (!link || atomic_read(&link->viewed_pages) + pages <= VIEW_PAGES_PER_LINK))
 		return true;
 	stat_limit_reached("mapped sockets");
 	return false;
@@ -67,7 +68,7 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 		return -EBUSY;
 	if (circuit->state != CIRCUIT_OPEN)
 		return -EAGAIN;
-	if (!view_affords(circuit, 2 * pages))
+	if (!view_affords(circuit->link, 2 * pages))
 		return -ENOBUFS;
 	if (!resize_both_settled(circuit, pages)) {
 		if (time_after_eq(jiffies, *ask_after)) {
@@ -117,6 +118,23 @@ static int view_attach_when_ready(struct view *view, struct circuit *circuit)
 	}
 }
 
+/* As a view that has ended: the library uses its rings as buffers for the socket's own calls. */
+static int view_attach_private(struct view *view, struct circuit_view_request *answer)
+{
+	int error;
+
+	if (!view_affords(NULL, 2 * VIEW_LEAST_PAGES))
+		return -ENOBUFS;
+	error = view_memory_attach_private(&view->memory, VIEW_LEAST_PAGES);
+	if (error)
+		return error;
+	view->pages = 2 * VIEW_LEAST_PAGES;
+	atomic_long_add(view->pages, &view_pages);
+	answer->send_size = answer->receive_size = CIRCUIT_VIEW_LEAST_RING;
+	answer->datagrams = true;
+	return 0;
+}
+
 /* With a reference. */
 static struct circuit *view_find_circuit(struct socket *sock, struct circuit_view_request *answer)
 {
@@ -135,6 +153,8 @@ static int view_attach(struct view *view, struct socket *sock, struct circuit_vi
 
 	if (IS_ERR(circuit))
 		return PTR_ERR(circuit);
+	if (!circuit)
+		return view_attach_private(view, answer);
 	error = view_attach_when_ready(view, circuit);
 	if (error) {
 		circuit_put(circuit);
@@ -142,6 +162,8 @@ static int view_attach(struct view *view, struct socket *sock, struct circuit_vi
 	}
 	/* Pairs with view_ring(). */
 	smp_store_release(&view->circuit, circuit);
+	/* From here on the service must look for itself at what has been written. */
+	circuit_schedule(circuit);
 	stat_add(sockets_mapped, 1);
 	answer->send_size = view->memory.counts[VIEW_SEND] * CIRCUIT_PAGE_SIZE;
 	answer->receive_size = view->memory.counts[VIEW_RECEIVE] * CIRCUIT_PAGE_SIZE;
@@ -164,7 +186,7 @@ static int view_on_attach(struct view *view, struct circuit_view_request __user 
 		return error;
 	error = -ERESTARTSYS;
 	if (!mutex_lock_interruptible(&view->attach_mutex)) {
-		error = view->circuit ? -EBUSY : view_attach(view, sock, &answer);
+		error = view->pages ? -EBUSY : view_attach(view, sock, &answer);
 		mutex_unlock(&view->attach_mutex);
 	}
 	sockfd_put(sock);
@@ -268,7 +290,7 @@ static const struct file_operations view_operations = {
 	.compat_ioctl = compat_ptr_ioctl,
 };
 
-/* Anyone may open it, since it gives nothing without the socket. */
+/* Anyone may open it: it gives nothing that the socket and the caller's rights do not. */
 static struct miscdevice view_device = {
 	.minor = MISC_DYNAMIC_MINOR,
 	.name = "circuit",

@@ -337,11 +337,22 @@ static bool view_memory_allocate(struct view_memory *memory)
 	return memory->entries && memory->written_entries;
 }
 
+static int view_memory_size(struct view_memory *memory, unsigned int send, unsigned int receive)
+{
+	memory->counts[VIEW_CONTROL] = 1;
+	memory->counts[VIEW_SEND] = send;
+	memory->counts[VIEW_RECEIVE] = receive;
+	if (view_memory_allocate(memory))
+		return 0;
+	view_memory_forget(memory);
+	return -ENOMEM;
+}
+
 int view_memory_attach(struct view_memory *memory, const struct area *base, const struct area *send,
 		       const struct area *receive)
 {
 	const bool by_xen = base->foreign && xen_pv_domain();
-	bool allocated;
+	int error;
 
 	if (by_xen && !xen_feature(XENFEAT_gnttab_map_avail_bits))
 		return -EOPNOTSUPP;
@@ -350,14 +361,22 @@ int view_memory_attach(struct view_memory *memory, const struct area *base, cons
 	memory->areas[VIEW_CONTROL] = base;
 	memory->areas[VIEW_SEND] = send;
 	memory->areas[VIEW_RECEIVE] = receive;
-	memory->counts[VIEW_CONTROL] = 1;
-	memory->counts[VIEW_SEND] = send->count;
-	memory->counts[VIEW_RECEIVE] = receive->count;
-	allocated = view_memory_allocate(memory);
-	if (!allocated)
-		view_memory_forget(memory);
+	error = view_memory_size(memory, send->count, receive->count);
 	mutex_unlock(&memory->mutex);
-	return allocated ? 0 : -ENOMEM;
+	return error;
+}
+
+int view_memory_attach_private(struct view_memory *memory, unsigned int pages)
+{
+	int error;
+
+	mutex_lock(&memory->mutex);
+	memory->by_xen = false;
+	error = view_memory_size(memory, pages, pages);
+	memory->ended = !error;
+	view_memory_status(memory)->ended = !error;
+	mutex_unlock(&memory->mutex);
+	return error;
 }
 
 int view_memory_init(struct view_memory *memory, struct file *file)

@@ -47,6 +47,8 @@ void view_memory_free(struct view_memory *memory);
 /* The areas must last until view_memory_end() or view_memory_free(). */
 int view_memory_attach(struct view_memory *memory, const struct area *base, const struct area *send,
 		       const struct area *receive);
+/* Shares nothing: it starts as view_memory_end() would leave it, with rings of @pages. */
+int view_memory_attach_private(struct view_memory *memory, unsigned int pages);
 int view_memory_map(struct view_memory *memory, struct vm_area_struct *vma);
 /* Leaves the process with copies of the control area and of what @writer has left unread. */
 void view_memory_end(struct view_memory *memory, enum circuit_side writer);

@@ -6,6 +6,7 @@
 
 #include "address.h"
 #include "datagram.h"
+#include "firewall.h"
 #include "flow.h"
 #include "netdev.h"
 #include "transfer.h"
@@ -173,7 +174,7 @@ static int view_udp_describe(struct sock *sk, struct packet *packet)
 {
 	const struct inet_sock *inet = inet_sk(sk);
 	struct dst_entry *route = sk_dst_get(sk);
-	const bool routed = route && route->dev == netdev_circuit;
+	const bool routed = route && route->dev == netdev_circuit && !dst_xfrm(route);
 
 	dst_release(route);
 	if (sk->sk_state != TCP_ESTABLISHED)
@@ -201,15 +202,18 @@ struct circuit *view_udp_circuit(struct socket *sock, struct circuit_datagram *h
 {
 	struct sock *sk = sock->sk;
 	struct packet packet = {};
-	struct circuit *circuit;
+	struct circuit *circuit = NULL;
 	int error;
 
 	if (!sk || (sk->sk_family != AF_INET && sk->sk_family != AF_INET6) || !sk_is_udp(sk))
 		return ERR_PTR(-EOPNOTSUPP);
 	lock_sock(sk);
 	error = view_udp_describe(sk, &packet);
-	circuit = error ? ERR_PTR(error) : flow_for_viewer(&packet, sk);
-	if (!IS_ERR(circuit))
+	if (error)
+		circuit = ERR_PTR(error);
+	else if (firewall_allows_bypass(endpoint_is_ipv4(&packet.destination)))
+		circuit = flow_for_viewer(&packet, sk);
+	if (!IS_ERR_OR_NULL(circuit))
 		view_udp_override_ops(sock);
 	release_sock(sk);
 	header->tos = packet.tos;

@@ -10,7 +10,10 @@
 
 #include "circuit.h"
 
-/* For any socket: its flow with a reference and the header for its frames, or why it has none. */
+/*
+ * For any socket: its flow with a reference and the header for its frames, or why it has none.
+ * NULL if its datagrams must keep passing through the guest's own stack.
+ */
 struct circuit *view_udp_circuit(struct socket *sock, struct circuit_datagram *header);
 
 #endif /* XEN_CIRCUIT_VIEW_UDP_H */

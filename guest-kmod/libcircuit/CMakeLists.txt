@@ -9,6 +9,7 @@ target_include_directories(circuit
          $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
   PRIVATE ../include)
 
+target_compile_definitions(circuit PRIVATE _GNU_SOURCE)
 target_compile_options(circuit PRIVATE -g -ffile-prefix-map=${PROJECT_SOURCE_DIR}=.)
 
 set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/circuit)

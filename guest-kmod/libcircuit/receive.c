@@ -4,13 +4,21 @@
 
 #include "mapping.h"
 
+// A UDP socket answers EAGAIN even after shutdown(), and the module tells only a view that is live.
+static bool is_shut(const struct circuit_mapping* mapping) {
+    if (circuit_load(&mapping->status->shut) != 0) return true;
+    struct pollfd socket = {.fd = mapping->socket, .events = POLLRDHUP};
+    return circuit_view_ended(mapping) && poll(&socket, 1, 0) > 0 &&
+           (socket.revents & POLLRDHUP) != 0;
+}
+
 // For all that is not plain input in the ring: earlier input, the end, and errors.
 static int peek_by_socket(struct circuit_mapping* mapping, const void** data, size_t* length) {
     const ssize_t count =
         recv(mapping->socket, mapping->copy, sizeof(mapping->copy), MSG_PEEK | MSG_DONTWAIT);
     if (count < 0) {
-        const bool shut = errno == EAGAIN && circuit_load(&mapping->status->shut) != 0;
-        return shut ? 0 : -errno;
+        const int error = errno;
+        return error == EAGAIN && is_shut(mapping) ? 0 : -error;
     }
     mapping->in.loan = LOAN_SOCKET;
     mapping->in.length = count;

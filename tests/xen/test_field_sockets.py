@@ -179,6 +179,30 @@ def test_connections_are_listed_with_their_processes(guest, vm2, greeter, backgr
         assert PROBE in node.run(["cat", f"/proc/{pid}/cmdline"]).stdout
 
 
+def test_circuit_ss_lists_what_ss_would_or_refuses(vm1, vm2, greeter, background):
+    def states(options):
+        shown = vm2.run(f"circuit-ss -Hn {options} sport = :{PORT}").stdout
+        return sorted(re.findall("ESTAB|LISTEN|UNCONN", shown))
+
+    greeter(vm2, vm2.ipv4)
+    assert finding(background(vm1.spawn([PROBE, "set-options", vm2.ipv4, PORT, "{}"])))
+    for option in "-K", "-tK", "--kil", "-s":
+        refusal = vm2.run(["circuit-ss", option], check=False)
+        assert (refusal.returncode, refusal.stdout) == (2, "") and "cannot" in refusal.stderr
+    assert {options: states(options) for options in ("", "-l", "-a", "-ua", "-tua")} == {
+        "": ["ESTAB"], "-l": ["LISTEN"], "-a": ["ESTAB", "LISTEN"], "-ua": ["UNCONN"],
+        "-tua": ["ESTAB", "LISTEN", "UNCONN"]}
+
+
+def test_a_bind_from_bpf_does_not_wait_for_the_operator(policy, actor, vm1, vm2):
+    policy.load(f'share = [{{ ports = {PORT}, mode = "dynamic", vms = "tag:lab" }}]')
+    actor(vm2).serve(PORT, proto="udp")
+    # Whoever asks is told that the port is taken.
+    assert actor(vm1).try_to_serve(PORT, proto="udp") == "EADDRINUSE"
+    bind = f"mount -t cgroup2 none /mnt && {PROBE} bind-from-bpf /mnt {vm2.ipv4} {PORT}"
+    assert vm1.run(["unshare", "--mount", "sh", "-c", bind]).json() == PORT
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_options_reach_the_proxys_socket(guest, dom0, outside, greeter, background, family):
     early = dict(keepalive=1, idle=700, interval=7, count=3, nodelay=1, tos=0x28, ttl=33)

@@ -1,5 +1,6 @@
 """Which connections get a circuit, and which are refused."""
 import pytest
+from live_policy import LAB_POLICY
 from traffic import ECHO_CLIENT, ECHO_SERVER, await_value, echo, start, stats, try_connect
 
 PORT = 7100
@@ -38,6 +39,97 @@ def test_a_route_that_the_guest_has_wins(vm1):
     finally:
         vm1.run("ip route del default via 203.0.113.1")
         vm1.reload_module()
+
+
+@pytest.fixture
+def routed_by_vif(vm2):
+    """vm2, whose vif has the route to everywhere."""
+    ranges = ["198.51.100.0/25", "192.0.2.0/25", "2001:db8::/96", "2001:db8:1::/96"]
+    vm2.run("set -e; ip address add 2001:db8:2::12/64 dev eth0 nodad; " + "; ".join(
+        f"ip route add {where} via {'2001:db8:2::1' if ':' in where else '203.0.113.1'}"
+        for where in ranges))
+    yield vm2
+    vm2.run("; ".join(f"ip route delete {where}" for where in ranges)
+            + "; ip address delete 2001:db8:2::12/64 dev eth0")
+
+
+def test_a_udp_answer_returns_by_circuit_though_a_vif_has_the_route(routed_by_vif, policy, actor,
+                                                                    vm1, outside, dom0):
+    server = routed_by_vif
+    policy.load(f'share = [{{ ports = {PORT}, vms = "vm:vm2" }}]', main=LAB_POLICY)
+    actor(server).serve(PORT, proto="udp")
+    actor(server).serve(PORT + 1, proto="udp", address=server.ipv4)
+    for family in "ipv4", "ipv6":
+        own, far = getattr(vm1, family), getattr(outside, family)
+        assert actor(vm1).visit(getattr(server, family), PORT, "udp") == f"vm2 sees {own}"
+        actor(outside).await_visit(f"vm2 sees {far}", getattr(dom0, family), PORT, "udp")
+    assert actor(vm1).visit(server.ipv4, PORT + 1, "udp") == f"vm2 sees {vm1.ipv4}"
+
+    before = stats(server)["datagrams_sent"]
+    assert actor(vm1).call("visit", server.vif_address, PORT, "udp") == (
+        f"vm2 sees {vm1.vif_address}")
+    server.run(f"echo unasked | socat -u - UDP:{vm1.ipv4}:{PORT}")
+    server.run("nft -f -", stdin="table inet test { chain out { type filter hook output "
+               "priority 0; oifname circuit0 drop; }; }")
+    try:
+        assert actor(vm1).visit(server.ipv4, PORT, "udp", patience=1) == "silence"
+    finally:
+        server.run("nft delete table inet test")
+    assert stats(server)["datagrams_sent"] == before
+
+
+def test_udp_that_was_routed_by_circuit_follows_a_new_route(actor, vm1, vm2):
+    actor(vm2).serve(PORT, proto="udp")
+    client = f"""
+        import socket, subprocess
+        sock = socket.socket(type=socket.SOCK_DGRAM)
+        for change in "true", "ip route add {vm2.ipv4} dev eth0":
+            subprocess.run(change.split(), check=True)
+            sock.sendto(b"?", ("{vm2.ipv4}", {PORT}))
+            print(sock.recv(100).decode().split()[-1])
+    """
+    try:
+        assert vm1.python(client).stdout.split() == [vm1.ipv4, vm1.vif_address]
+    finally:
+        vm1.run(f"ip route delete {vm2.ipv4} dev eth0")
+
+
+def test_circuit0_stays_in_its_namespace(vm1):
+    moved = vm1.run("ip netns add box && ip link set circuit0 netns box", check=False)
+    vm1.run("ip netns delete box")
+    assert moved.returncode != 0 and "Invalid argument" in moved.stderr
+
+
+def test_circuit0_takes_no_calls_while_it_is_down(actor, vm1, vm2):
+    actor(vm2).serve(PORT)
+    vm2.run("ip link set circuit0 down")
+    try:
+        assert actor(vm1).visit(vm2.ipv4, PORT) == "ECONNREFUSED"
+    finally:
+        vm2.run("ip link set circuit0 up && circuit-guest-setup")
+    assert actor(vm1).reaches(vm2.ipv6, PORT)
+
+
+@pytest.mark.slow
+def test_systemd_sets_circuit0_up_again_and_its_journal_stays_clean(lab, actor, outside):
+    def settings():
+        return guest.run("ip -brief address show circuit0; ip route; ip -6 route").stdout
+
+    guest = lab.disposable(init="systemd")
+    actor(outside).serve(PORT)
+    before = settings()
+    guest.run("ip link set circuit0 down")
+    assert settings() != before
+    guest.run("ip link set circuit0 up")
+    await_value(settings, before)
+    assert actor(guest).reaches(outside.ipv4, PORT) and actor(guest).reaches(outside.ipv6, PORT)
+
+    # As when settings come while the helper runs.
+    guest.run("for i in 1 2 3; do systemctl --no-block restart circuit-guest; done; "
+              "systemctl start circuit-guest")
+    journal = guest.run("journalctl --sync; journalctl --unit circuit-guest").stdout
+    assert "Finished" in journal and "Failed" not in journal and "killed" not in journal
+    assert settings() == before
 
 
 @pytest.mark.parametrize("target", ["vm2", "outside"])

@@ -178,6 +178,39 @@ def test_datagrams_keep_their_boundaries_in_a_mapping(path, pair, prompt, outsid
         client.do("c.close()")
 
 
+@pytest.mark.parametrize("path", ["direct", "proxy"])
+def test_mapped_datagrams_obey_the_guests_firewall(path, vm1, vm2, prompt, outside):
+    def firewall(hook, match):
+        vm1.run("nft -f -", stdin=f"table inet test {{ chain {hook} {{ type filter hook {hook} "
+                f"priority 0; udp {match} {PORT} drop; }}; }}")
+
+    def map_and_ask(client):
+        client.do(f"c = udp('{vm1.ipv4}'); c.connect(('{server.node.ipv4}', {PORT})); "
+                  "m = Mapped(c); m.sendall(pattern(0, 60_000))")
+        assert server("data, peer = c.recvfrom(70_000); data == pattern(0, 60_000)") is True
+        server.do("count = c.sendto(b'answer', peer)")
+
+    user, root, server = prompt(vm1), prompt(vm1), prompt(vm2 if path == "direct" else outside)
+    user.do("os.setuid(65534)")
+    server.do(f"c = udp('{server.node.ipv4}', {PORT})")
+    before = stats(vm1)["datagrams_sent"]
+    # A user maps before there are any rules.
+    map_and_ask(user)
+    assert user("m.recv(99)") == "answer"
+    try:
+        firewall("input", "sport")
+        map_and_ask(root)
+        assert root("library.circuit_wait(m.handle, select.POLLIN, 500)") == 0
+        firewall("output", "dport")
+        assert [client("m.sendall(b'out')") for client in (user, root)] == ["EPERM"] * 2
+    finally:
+        vm1.run("nft delete table inet test")
+    assert stats(vm1)["datagrams_sent"] == before + 2
+    # No other domain reads the user's ring, so a frame that is forged there goes nowhere.
+    assert user("ctypes.c_uint32.from_address(mappings()[0][0]).value") == 1, "it has not ended"
+    assert user("c.shutdown(socket.SHUT_RD); m.recv(99)") == ""
+
+
 def test_a_socket_that_is_no_circuit_says_so(vm1, vm2, prompt, outside):
     one, two = prompt(vm1), prompt(vm2)
     connect(one, two, address=vm2.vif_address)
