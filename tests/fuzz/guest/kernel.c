@@ -20,6 +20,7 @@ static LIST_HEAD(works);
 static LIST_HEAD(timers);
 static bool working;
 static unsigned int reschedules;
+static unsigned int mutexes_of_sleepers;
 
 bool allocation_fails(void) { return allocations_until_failure && !--allocations_until_failure; }
 
@@ -208,15 +209,17 @@ u64 ktime_get_ns(void) {
 void cond_resched(void) {
     might_sleep();
     FUZZ_CHECK(++reschedules < WORK_LIMIT);
-    if (!working && !mutexes_held) kernel_run_one_work();
+    if (!working && mutexes_held == mutexes_of_sleepers) kernel_run_one_work();
 }
 
 void kernel_run_program(void (*program)(void)) {
     struct task_struct task = {};
     struct task_struct* const sleeper = xchg(&current, &task);
+    const unsigned int outer = xchg(&mutexes_of_sleepers, mutexes_held);
     reschedules = 0;
     program();
     might_sleep();
+    FUZZ_CHECK(xchg(&mutexes_of_sleepers, outer) == mutexes_held);
     current = sleeper;
 }
 
