@@ -6,30 +6,25 @@ from .sequence import spell
 from .stack import Stack
 
 Mismatch = collections.namedtuple("Mismatch", "sequence results what reference subject")
-# In seconds: how long the subject may take to catch up, and the rest after a step that may have
-# started something which no socket shows. A careful pace rests after every such step, seen or not.
-Pace = collections.namedtuple("Pace", "patience rest careful")
-
-_REACHES_THE_PEER = {"send", "sendto", "connect", "disconnect", "shutdown", "close", "reopen"}
+# A Quiet, and the seconds in which the two stacks must come to show the same.
+Pace = collections.namedtuple("Pace", "quiet patience")
 
 
-def _settle(reference, subject, patience):
-    deadline = time.monotonic() + patience
+def _settle(reference, subject, pace):
+    deadline = time.monotonic() + pace.patience
     while True:
+        pace.quiet.wait()
         reference.hurry()
         wanted, got = reference.observe(), subject.observe()
         if wanted == got or time.monotonic() > deadline:
+            pace.quiet.wait()  # Being looked at can give a stack work too.
             return wanted, got
         time.sleep(0.002)
 
 
-def _others(states, name):
-    return {other: seen for other, seen in states.items() if other != name}
-
-
 def compare(namespaces, sequence, pace):
     """The first mismatch, with the sequence cut off there, or None."""
-    results, before = [], {}
+    results = []
 
     def mismatch(what, wanted, got):
         return Mismatch(sequence._replace(steps=sequence.steps[:len(results)]), results,
@@ -41,18 +36,11 @@ def compare(namespaces, sequence, pace):
             results.append(wanted)
             if wanted != got:
                 return mismatch("the result", wanted, got)
-            failed = isinstance(wanted, str) and wanted != "EINPROGRESS" and step.call != "shutdown"
-            wanted, got = _settle(reference, subject, pace.patience)
-            unseen = _others(wanted, step.name) == _others(before, step.name)
-            if wanted == got and step.call in _REACHES_THE_PEER and not failed \
-                    and (unseen or pace.careful):
-                time.sleep(pace.rest)
-                wanted, got = _settle(reference, subject, pace.patience)
+            wanted, got = _settle(reference, subject, pace)
             for name in wanted:
                 if wanted[name] != got[name]:
                     return mismatch(f"poll, FIONREAD, SIOCATMARK and peer of {name}",
                                     wanted[name], got[name])
-            before = wanted
     return None
 
 
