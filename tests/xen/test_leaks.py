@@ -2,12 +2,16 @@
 import re
 
 import pytest
+from census import daemon_bytes, kernel_census
 from traffic import ECHO_CLIENT, ECHO_SERVER, await_value, daemon_pids, echo, gauges, start, stats
 from xenlab import debug
 
 PORT = 7400
-# What other activity moves in a quiet node. A leak of 100 bytes for each connection exceeds it.
-SLACK_KIB = 400
+# For each connection that a node has served, it may have kept less than this. The least that can
+# leak is one slab object or page in a kernel, and 32 bytes in a daemon.
+KERNEL_OBJECTS, HEAP_BYTES = 0.5, 16
+# Of one kind: what a quiet guest's other activity leaves for long.
+STRAY_OBJECTS = 50
 
 SERVER = """
     import socket, sys
@@ -39,21 +43,12 @@ def held_in_xen(dom0, guest):
     return {"channels": len(channels), "mapped": len(re.findall(r"\) \[0x\w+\] ", table[0]))}
 
 
-def kernel_kib(guest):
-    """Memory that is neither free nor reclaimable, but for what the allocator caches per CPU."""
-    text = guest.run("sync; echo 3 >/proc/sys/vm/drop_caches; sleep 1; "
-                     "for cache in /sys/kernel/slab/*/shrink; do echo 1 >$cache; done; "
-                     "cat /proc/meminfo").stdout
-    return int(re.search(r"SUnreclaim: +(\d+)", text)[1])
-
-
 def descriptors(dom0):
     return [int(dom0.run(f"ls /proc/{pid}/fd | wc -l").stdout) for pid in daemon_pids(dom0)]
 
 
-def daemon_kib(dom0):
-    return sum(int(dom0.run(f"awk '/RssAnon/ {{ print $2 }}' /proc/{pid}/status").stdout)
-               for pid in daemon_pids(dom0))
+def growth_beyond(allowed, before, now):
+    return {kind: now[kind] - before[kind] for kind in now if now[kind] - before[kind] >= allowed}
 
 
 @pytest.mark.parametrize("total", [1000, pytest.param(5000, marks=pytest.mark.slow)])
@@ -69,20 +64,28 @@ def test_many_connections_leave_nothing(total, vm1, vm2, outside, dom0, backgrou
                 "circuits": dom0.admin("status")["circuits"], "xen": held_in_xen(dom0, vm1)}
 
     def memory():
-        # ASan keeps freed memory in quarantine, so the daemons' size says nothing under it.
-        return [kernel_kib(vm1), kernel_kib(vm2)] + ([] if debug.enabled() else [daemon_kib(dom0)])
+        # ASan has a heap of its own.
+        return {"vm1": kernel_census(vm1), "vm2": kernel_census(vm2),
+                "dom0": {} if debug.enabled() else daemon_bytes(dom0)}
 
+    def leaks():
+        now = memory()
+        return {node: grown for node in now
+                if (grown := growth_beyond(allowed[node], taken[node], now[node]))}
+
+    served = total // 2  # By vm2, and by the proxy.
+    allowed = {"vm1": KERNEL_OBJECTS * served, "vm2": KERNEL_OBJECTS * served,
+               "dom0": HEAP_BYTES * served}
     for server in vm2, outside:
         background(start(server, SERVER, PORT))
     connect(200)  # The links, and the allocators' first slabs.
     before = held()
-    kibibytes = memory()
+    taken = memory()
     connects = stats(vm1)["tcp_connects"]
     connect(total)
     assert stats(vm1)["tcp_connects"] - connects == total
     await_value(held, before)
-    grown = [now - then for now, then in zip(memory(), kibibytes)]
-    assert max(grown) < SLACK_KIB, grown
+    await_value(leaks, {})
 
 
 def test_an_idle_ring_shrinks(vm1, vm2, background):
@@ -127,10 +130,10 @@ def test_unloading_the_module_leaves_nothing(lab, vm2, outside, dom0, background
     guest.run("python3 -c 'import socket'; rmmod xen_circuit")
     before = held()
     use_and_unload()
-    memory = kernel_kib(guest)
+    memory = kernel_census(guest)
     for _ in range(3):
         use_and_unload()
     await_value(held, before)
-    assert kernel_kib(guest) - memory < SLACK_KIB
+    await_value(lambda: growth_beyond(STRAY_OBJECTS, memory, kernel_census(guest)), {})
     assert "g.e." not in guest.run("dmesg").stdout  # A grant left to the kernel's own reaper.
     guest.reload_module()
