@@ -23,7 +23,7 @@
 
 struct workqueue_struct *dispatch_workqueue, *service_workqueue;
 bool param_loopback_circuits;
-unsigned int param_ring_kib = 256, param_grant_reserve = 4096;
+unsigned int param_ring_kib = 256;
 
 struct fuzz_input* input;
 
