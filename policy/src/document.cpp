@@ -62,6 +62,7 @@ std::string_view line_of(std::string_view text, std::uint32_t line) {
 // for an unquoted tcp.
 std::string_view hint_for(std::string_view line) {
     line = line.substr(0, line.find('#'));
+    if (trim(line).starts_with("```")) return "; remove the lines of Markdown's code fence";
     for (const std::string_view curly : {"\u201c", "\u201d", "\u2018", "\u2019"}) {
         if (line.find(curly) != std::string_view::npos) return "; use straight quotation marks";
     }

@@ -73,6 +73,7 @@ const std::map<std::string_view, std::uint16_t> services{
 };
 
 std::string unknown_port(std::string_view text) {
+    if (is_negated(text)) return fmt::format("{}: {}", quote(text), no_negation);
     Words names;
     for (const auto& service : services) names.push_back(service.first);
     if (const auto close = nearest(text, names)) {

@@ -91,6 +91,10 @@ Atoms SelectorReader::read(const Node& node, const SelectorUse& use) {
 std::optional<Atom> SelectorReader::read_member(const Node& item) {
     const auto text = reader_.text(item);
     if (!text) return std::nullopt;
+    if (is_negated(*text)) {
+        reader_.report().error(item.position, fmt::format("{}: {}", quote(*text), no_negation));
+        return std::nullopt;
+    }
     const auto colon = text->find(':');
     const auto kind = colon == std::string_view::npos ? "" : fold(text->substr(0, colon));
     if (kind == "vm") return read_vm(text->substr(colon + 1), item.position);
@@ -114,6 +118,11 @@ std::optional<Atom> SelectorReader::read_vm(std::string_view name, const Positio
     if (!pattern) return std::nullopt;
     const Atom atom = model_.catalog.add_vm(*pattern);
 
+    if (is_negated(*pattern) && model_.table_of(atom) == nullptr) {
+        reader_.report().warning(
+            position, fmt::format("{} is taken as a VM's name; {}", quote(*pattern), no_negation));
+        return atom;
+    }
     // A VM needs no table, so an unknown name is suspect only when it resembles a known one.
     if (has_wildcard(*pattern) || undeclared_vms_.size() >= limits::diagnostics ||
         model_.table_of(atom) != nullptr || !undeclared_vms_.insert(*pattern).second) {

@@ -23,7 +23,15 @@ using Words = std::vector<std::string_view>;
 // Decimal digits and nothing else. A number too large for the result gives its maximum.
 [[nodiscard]] std::optional<std::uint64_t> parse_number(std::string_view text);
 
-// The candidate that `word` is most likely a slip for, if any is close.
+// Whether it starts as other languages say "all but": "!web", "not web".
+[[nodiscard]] bool is_negated(std::string_view text);
+
+inline constexpr std::string_view no_negation =
+    "a policy has no negation, so name what should match, or give the exception a rule of its own "
+    "before this one";
+
+// The candidate that `word` is most likely a slip for, if any is close. Never its opposite, as
+// "trusted" is of "untrusted": whoever took that hint would get a valid policy that is wrong.
 [[nodiscard]] std::optional<std::string_view> nearest(std::string_view word,
                                                       const Words& candidates);
 

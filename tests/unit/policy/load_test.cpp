@@ -40,6 +40,52 @@ void expect_errors(const std::vector<Case>& cases) {
     for (const auto& [text, message] : cases) expect_one(errors_of(parse_text(text)), message);
 }
 
+TEST(Hints, ANegationIsNeverTakenForASlip) {
+    for (const char* line :
+         {"from = '!tag:front'", "from = '! tag:front'", "from = 'not tag:front'",
+          "from = '~vm:shop'", "from = '^vm:shop'", "from = 'tag:!front'", "to = '!host'",
+          "to = '!@lan'", "to = '@!lan'", "to = '!10.0.0.0/8'", "to = '!= 10.0.0.1'",
+          "to = '!example.org'", "proto = '!tcp'", "dport = '!ssh'", "dport = '!22'",
+          "'!from' = 'tag:front'", "transport = '!mptcp'", "congestion = '!cubic'"}) {
+        const auto errors = errors_of(parse_text("set.lan.elements = '10.0.0.0/8'\n" + rule(line)));
+        EXPECT_NE(errors.find("has no negation"), std::string::npos) << line << ": " << errors;
+        EXPECT_EQ(errors.find("did you mean"), std::string::npos) << errors;
+    }
+    // Xen allows such names, so these are only warned of.
+    for (const char* line : {"from = 'vm:!shop'", "from = 'vm:!sh*'"}) {
+        const auto loaded = parse_text(rule(line));
+        ASSERT_EQ(loaded.warnings.size(), 1U) << line;
+        EXPECT_NE(loaded.warnings.front().message.find("has no negation"), std::string::npos);
+    }
+}
+
+TEST(Hints, NoneIsTheOppositeOfWhatWasWritten) {
+    const std::string tags = "vm.a.tags = ['trusted', 'insecure', 'internal', 'ingress']\n";
+    for (const char* line :
+         {"from = 'tag:untrusted'", "from = 'tag:secure'", "from = 'tag:external'",
+          "from = 'tag:egress'", "from = 'tag:no-trusted'", "from = '-tag:front'", "to = 'nohost'",
+          "proto = '-tcp'", "dport = '-ssh'", "sport = 53", "nolog = true"}) {
+        const auto errors = errors_of(parse_text(tags + rule(line)));
+        EXPECT_NE(errors, "") << line;
+        EXPECT_EQ(errors.find("did you mean"), std::string::npos) << errors;
+    }
+    const auto errors = errors_of(parse_text("[[share]]\nports = 80\nvms = 'vm:a'\nfrom_port = 1"));
+    EXPECT_EQ(errors.find("did you mean"), std::string::npos) << errors;
+    expect_errors({{tags + rule("from = 'tag:insecur'"),
+                    R"(6:8: unknown tag "insecur"; did you mean "insecure"?)"}});
+}
+
+TEST(Hints, NameWhatPastingAndKeyboardsLeaveBehind) {
+    const auto fenced = errors_of(parse_text("```toml\nversion = 1\n```\n"));
+    EXPECT_TRUE(fenced.ends_with("Markdown's code fence")) << fenced;
+    expect_errors(
+        {{rule("proto = '\uff54\uff43\uff50'"),
+          "5:9: unknown protocol \"\uff54\uff43\uff50\"; did you mean \"tcp\"? Mind the "
+          "full-width"},
+         {"vm.a.tags = '\uff44\uff42'\n" + rule("from = 'tag:db'"),
+          "6:8: unknown tag \"db\"; did you mean \"\uff44\uff42\"? Mind the full-width"}});
+}
+
 std::string utf16(std::u16string_view text, bool big_endian) {
     std::string bytes;
     for (const char16_t unit : text) {
