@@ -302,13 +302,21 @@ class CommandLine {
                 {"--dns 192.0.2.53 work mail > /etc/circuit/policy.d/qubes.toml",
                  "--file work.rules work"},
                 [this] {
-                    if (file_ && qubes_.size() > 1)
+                    if (qubes_sources_.listing && qubes_.size() > 1)
                         throw CLI::ValidationError("--file", "it holds the rules of one VM");
-                    return import_qubes_rules(qubes_, file_, qubes_settings_);
+                    if (qubes_sources_.netvm && qubes_.size() > 1)
+                        throw CLI::ValidationError("--netvm", "it speaks for one VM");
+                    return import_qubes_rules(qubes_, qubes_sources_, qubes_settings_);
                 });
         command.app().add_option("VM", qubes_, "The qubes")->type_name("")->required();
         command.text("--file", "FILE", "Saved output of \"qvm-firewall --raw VM list\", or -",
-                     [this](const std::string& file) { file_ = file; });
+                     [this](const std::string& file) { qubes_sources_.listing = file; });
+        command.text("--netvm", "QUBE", "Take this as the VM's netvm, whatever Qubes says",
+                     [this](const std::string& name) { qubes_sources_.netvm = name; });
+        command
+            .text("--policy", "FILE", "The policy that gives each VM its uplink",
+                  [this](const std::string& file) { qubes_sources_.policy = file; })
+            ->default_str(qubes_sources_.policy);
         command
             .text("--chain", "NAME", "The policy's chain with the output hook",
                   [this](const std::string& name) { qubes_settings_.chain = name; })
@@ -373,6 +381,7 @@ class CommandLine {
     policy::Question question_;
     Words qubes_;
     QubesSettings qubes_settings_;
+    QubesSources qubes_sources_;
 };
 
 }  // namespace

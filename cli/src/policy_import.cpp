@@ -27,17 +27,61 @@ tl::expected<std::string, std::string> read_listing(const std::string& file) {
     return text;
 }
 
+// Each qube's way out in Qubes, and by circuit.
+class WaysOut {
+  public:
+    explicit WaysOut(const QubesSources& sources) : sources_(sources) {}
+
+    // Nothing if there is only a saved listing, on a machine that is not Qubes.
+    tl::expected<std::optional<WayOut>, std::string> of(const std::string& vm) {
+        if (!sources_.netvm && sources_.listing && !has_tool("qvm-prefs")) return std::nullopt;
+        auto netvm = netvm_of(vm);
+        if (!netvm) return tl::make_unexpected(netvm.error());
+        if (netvm->empty()) return WayOut();
+        if (!policy_) policy_ = load_or_complain(sources_.policy);
+        if (!policy_) {
+            return tl::make_unexpected(
+                fmt::format("the uplink of {} is unknown, since the policy does not load", vm));
+        }
+        return WayOut{std::move(*netvm), policy_->settings_for(vm).uplink};
+    }
+
+  private:
+    [[nodiscard]] tl::expected<std::string, std::string> netvm_of(const std::string& vm) const {
+        if (sources_.netvm) return *sources_.netvm;
+        auto answer = run_tool({"qvm-prefs", "--", vm, "netvm"}, qubes_patience);
+        if (!answer) {
+            return tl::make_unexpected(
+                fmt::format("the netvm of {} is unknown, since {}", vm, answer.error()));
+        }
+        answer->erase(answer->find_last_not_of(" \r\n") + 1);
+        return *answer == "None" ? "" : *answer;
+    }
+
+    const QubesSources& sources_;
+    std::optional<policy::Policy> policy_;
+};
+
 }  // namespace
 
-Exit import_qubes_rules(const std::vector<std::string>& vms, const std::optional<std::string>& file,
+Exit import_qubes_rules(const std::vector<std::string>& vms, const QubesSources& sources,
                         const QubesSettings& settings) {
     const Painter paint(stderr);
+    WaysOut ways_out(sources);
     std::string toml;
     for (const std::string& vm : vms) {
-        const auto listing = file ? read_listing(*file)
-                                  : run_tool({"qvm-firewall", "--raw", vm, "list"}, qubes_patience);
-        const auto imported =
-            listing ? import_qubes(vm, *listing, settings) : tl::make_unexpected(listing.error());
+        const auto way_out = ways_out.of(vm);
+        if (!way_out) {
+            complain(way_out.error(),
+                     "Nothing was imported. Run this in Qubes' dom0, with a "
+                     "policy that passes \"circuit-admin policy check\".");
+            return Exit::failed;
+        }
+        const auto listing = sources.listing
+                                 ? read_listing(*sources.listing)
+                                 : run_tool({"qvm-firewall", "--raw", vm, "list"}, qubes_patience);
+        const auto imported = listing ? import_qubes(vm, *listing, *way_out, settings)
+                                      : tl::make_unexpected(listing.error());
         if (!imported) {
             complain(
                 imported.error(),

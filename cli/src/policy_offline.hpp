@@ -6,6 +6,7 @@
 #include <string>
 
 #include "circuit/policy/explain.hpp"
+#include "circuit/policy/load.hpp"
 #include "commands.hpp"
 #include "json.hpp"
 #include "qubes.hpp"
@@ -21,11 +22,15 @@ namespace circuit::cli {
 [[nodiscard]] Exit explain_policy_file(const std::string& file, const policy::Question& question,
                                        const Options& options);
 
-// "policy import-qubes". It asks qvm-firewall unless there is a `file`, which "-" makes standard
-// input.
+struct QubesSources {
+    std::optional<std::string> listing;  // in place of qvm-firewall; "-" is standard input
+    std::optional<std::string> netvm;    // in place of qvm-prefs
+    std::string policy = policy::default_policy_file;
+};
+
+// "policy import-qubes".
 [[nodiscard]] Exit import_qubes_rules(const std::vector<std::string>& vms,
-                                      const std::optional<std::string>& file,
-                                      const QubesSettings& settings);
+                                      const QubesSources& sources, const QubesSettings& settings);
 
 // Prints what policy::explanation_json() made, here or in the operator, as text or as JSON.
 // Throws Json::exception if it has another shape.

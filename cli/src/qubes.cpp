@@ -17,7 +17,7 @@ namespace circuit::cli {
 namespace {
 
 constexpr unsigned dns_port = 53;
-constexpr std::size_t longest_comment = 80;
+constexpr std::size_t longest_rule_name = 100;  // as in a policy
 
 // In particular it is no pattern, and needs no escaping.
 bool is_plain_name(std::string_view name) {
@@ -64,7 +64,7 @@ Translation narrow_to_dns(const QubesRule& rule, const QubesSettings& settings,
                                     ? "name the DNS servers with --dns"
                                     : "a rule cannot ask for both a name and the DNS servers";
         if (rule.accepts) return leave_out(why);
-        result.note = "now drops port 53 whether or not the server is the VM's: " + why;
+        result.note = "now rejects port 53 whether or not the server is the VM's: " + why;
         return result;
     }
     result.to.clear();
@@ -94,10 +94,20 @@ Translation translate(const QubesRule& rule, const QubesSettings& settings) {
     return rule.only_dns ? narrow_to_dns(rule, settings, std::move(result)) : result;
 }
 
+// Cut between characters, and after escaping, which lengthens it.
+std::string rule_name(std::string_view vm, std::string_view label, std::string_view comment) {
+    std::string name = policy::printable(
+        fmt::format("{} {}{}{}", vm, label, comment.empty() ? "" : ": ", comment));
+    if (name.size() <= longest_rule_name) return name;
+    std::size_t kept = longest_rule_name;
+    while ((static_cast<unsigned char>(name[kept]) & 0xc0U) == 0x80) --kept;
+    return name.substr(0, kept);
+}
+
+// Qubes' "drop" answers with an ICMP error, so it is our "reject".
 std::string format_rule(std::string_view vm, std::string_view label, const QubesRule& rule,
                         const Translation& ours, const QubesSettings& settings) {
-    std::string name = fmt::format("{} {}", vm, label);
-    if (!rule.comment.empty()) name += ": " + rule.comment.substr(0, longest_comment);
+    const std::string name = rule_name(vm, label, rule.comment);
     std::string text = fmt::format("\n[[chain.\"{}\".rule]]\nname = {}\nfrom = \"vm:{}\"\n",
                                    settings.chain, toml_string(name), vm);
     if (!ours.to.empty()) text += fmt::format("to = {}\n", toml_list(ours.to));
@@ -108,7 +118,7 @@ std::string format_rule(std::string_view vm, std::string_view label, const Qubes
                     : fmt::format("dport = \"{}-{}\"\n", ports->first, ports->last);
     }
     if (rule.expires) text += fmt::format("expires = {:%FT%T}Z\n", fmt::gmtime(*rule.expires));
-    return text + fmt::format("verdict = \"{}\"\n", rule.accepts ? "accept" : "drop");
+    return text + fmt::format("verdict = \"{}\"\n", rule.accepts ? "accept" : "reject");
 }
 
 // Empty if the rules load.
@@ -118,15 +128,42 @@ std::string objection_to(const std::string& rules, const QubesSettings& settings
     return loaded.policy ? "" : loaded.policy.error().front().message;
 }
 
+// Empty if the VM's circuits would leave where its packets do.
+std::string why_kept_in(const WayOut& way) {
+    if (way.netvm.empty()) return "it has no netvm";
+    if (way.netvm == way.uplink) return "";
+    return fmt::format("its circuits would go around its netvm {}, since {}",
+                       policy::quote(way.netvm),
+                       way.uplink.empty() ? "the policy gives it no uplink"
+                                          : "its uplink is " + policy::quote(way.uplink));
+}
+
 }  // namespace
 
 tl::expected<QubesImport, std::string> import_qubes(std::string_view vm, std::string_view listing,
+                                                    const std::optional<WayOut>& way_out,
                                                     const QubesSettings& settings) {
     for (const std::string_view name : {vm, std::string_view(settings.chain)}) {
         if (is_plain_name(name)) continue;
         return tl::make_unexpected(policy::quote(name) + " cannot name a qube or a chain");
     }
     QubesImport result{fmt::format("# The firewall of the qube {}.\n", vm), {}};
+    const auto note = [&result](std::string_view place, std::string_view text) {
+        result.toml +=
+            "\n# " + result.notes.emplace_back(fmt::format("{}: {}", place, text)) + '\n';
+    };
+    if (!way_out) {
+        note(vm, "its netvm is unknown here; use these rules only if that is its uplink");
+    } else if (const auto why = why_kept_in(*way_out); !why.empty()) {
+        note(vm, "not let out: " + why);
+        result.toml += format_rule(vm, "is not let out", {}, {}, settings);
+        return result;
+    } else {
+        // Qubes keeps qubes apart on its forward hook, which the proxy's sockets do not pass.
+        const Translation others{
+            false, "", {"10.137.0.0/16", "10.138.0.0/16", "fd09:24ef:4179::/64"}, {}};
+        result.toml += format_rule(vm, "to other qubes", {}, others, settings);
+    }
     bool decides_all = false;
     // Rules count from 0, as in "qvm-firewall list".
     unsigned number = 0;
@@ -141,9 +178,7 @@ tl::expected<QubesImport, std::string> import_qubes(std::string_view vm, std::st
 
         const Translation ours = decides_all ? leave_out("an earlier rule matches everything")
                                              : translate(*rule, settings);
-        if (!ours.note.empty()) {
-            result.toml += "\n# " + result.notes.emplace_back(place + ": " + ours.note) + '\n';
-        }
+        if (!ours.note.empty()) note(place, ours.note);
         if (ours.left_out) continue;
         const std::string text = format_rule(vm, label, *rule, ours, settings);
         if (const auto objection = objection_to(text, settings); !objection.empty()) {

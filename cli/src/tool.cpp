@@ -10,8 +10,10 @@
 #include <array>
 #include <cerrno>
 #include <csignal>
+#include <cstdlib>
 #include <cstring>
 #include <optional>
+#include <sstream>
 
 #include <fmt/core.h>
 
@@ -50,6 +52,15 @@ std::optional<std::string> read_all(int fd, Clock::time_point deadline) {
 }
 
 }  // namespace
+
+bool has_tool(const std::string& name) {
+    const char* path = std::getenv("PATH");
+    std::istringstream folders(path == nullptr ? "/bin:/usr/bin" : path);
+    for (std::string folder; std::getline(folders, folder, ':');) {
+        if (access(fmt::format("{}/{}", folder, name).c_str(), F_OK) == 0) return true;
+    }
+    return false;
+}
 
 tl::expected<std::string, std::string> run_tool(std::vector<std::string> words,
                                                 std::chrono::seconds timeout) {

@@ -11,13 +11,35 @@ namespace {
 
 class QubesImport : public ::testing::Test {
   protected:
-    Outcome import(const std::string& listing, std::vector<std::string> arguments = {}) {
-        arguments.insert(arguments.begin(), {"policy", "import-qubes", "work", "--file",
-                                             folder.write("rules", listing)});
-        return keep(run_admin(std::move(arguments)));
+    QubesImport() {
+        folder.write("policy.d/uplink.toml", "[vm.'*']\nuplink = 'sys-firewall'");
+        // A later file lets everyone out, so each refusal is the work of an imported rule.
+        folder.write("policy.d/rest.toml", "[[chain.output.rule]]\nverdict = 'accept'");
+        install("qvm-prefs", R"(
+    "-- work netvm" | "-- mail netvm" | "-- gone netvm") echo sys-firewall ;;
+    "-- anon netvm") echo sys-whonix ;;
+    "-- vault netvm") ;;
+    "-- safe netvm") echo None ;;)");
+        install("qvm-firewall", R"(
+    "--raw mail list") ;;
+    "--raw gone list") exit 1 ;;
+    "--raw "*" list") echo action=accept ;;)");
     }
 
-    Outcome keep(Outcome outcome) {
+    void install(const std::string& name, const std::string& cases) {
+        const auto tool = folder.write(
+            "bin/" + name, "#!/bin/sh\ncase \"$*\" in" + cases + "\n*) exit 1 ;;\nesac\n");
+        std::filesystem::permissions(tool, std::filesystem::perms::owner_all);
+    }
+
+    Outcome import(const std::string& listing, std::vector<std::string> arguments = {}) {
+        arguments.insert(arguments.begin(), {"work", "--file", folder.write("rules", listing)});
+        return import_from_qubes(std::move(arguments));
+    }
+
+    Outcome import_from_qubes(std::vector<std::string> arguments) {
+        arguments.insert(arguments.begin(), {"policy", "import-qubes", "--policy", main_file});
+        auto outcome = run_admin(std::move(arguments), nullptr, "PATH=" + folder.path("bin"));
         folder.write("policy.d/qubes.toml", outcome.out);
         return outcome;
     }
@@ -36,7 +58,7 @@ class QubesImport : public ::testing::Test {
         folder.write("policy.toml", read_file(CIRCUIT_SOURCE_DIR "/policy/policy.toml"));
 };
 
-TEST_F(QubesImport, TheFirstMatchWinsAndNoMatchDrops) {
+TEST_F(QubesImport, TheFirstMatchWinsAndNoMatchRejects) {
     const auto outcome = import(
         "action=drop dst4=192.0.2.9/32\n"
         "action=accept dst4=192.0.2.77/24 proto=tcp dstports=443-443 comment=the \"intranet\"\r\n"
@@ -48,23 +70,23 @@ TEST_F(QubesImport, TheFirstMatchWinsAndNoMatchDrops) {
     EXPECT_EQ(outcome.err, "");
     EXPECT_HOLDS(outcome.out, R"(name = "work rule 1: the \"intranet\"")");
     EXPECT_EQ(run_admin({"policy", "check", main_file}).err, "");
-    EXPECT_EQ(verdict("192.0.2.9", "tcp", 443), "drop");
+    EXPECT_EQ(verdict("192.0.2.9", "tcp", 443), "reject");
     EXPECT_EQ(verdict("192.0.2.8", "tcp", 443), "accept");
-    EXPECT_EQ(verdict("192.0.2.8", "udp", 443), "drop");
+    EXPECT_EQ(verdict("192.0.2.8", "udp", 443), "reject");
     EXPECT_EQ(verdict("2001:db8::2", "udp", 65535), "accept");
-    EXPECT_EQ(verdict("2001:db8::2", "udp", 999), "drop");
+    EXPECT_EQ(verdict("2001:db8::2", "udp", 999), "reject");
     EXPECT_EQ(verdict("mail.example.org", "tcp", 25), "accept");
     EXPECT_EQ(verdict("203.0.113.54", "udp", 53), "accept");
-    EXPECT_EQ(verdict("203.0.113.54", "udp", 54), "drop");
-    EXPECT_EQ(verdict("203.0.113.55", "udp", 53), "drop");
-    EXPECT_EQ(verdict("192.0.2.8", "tcp", 443, "other"), "reject");
+    EXPECT_EQ(verdict("203.0.113.54", "udp", 54), "reject");
+    EXPECT_EQ(verdict("203.0.113.55", "udp", 53), "reject");
+    EXPECT_EQ(verdict("192.0.2.8", "tcp", 443, "other"), "accept");
 }
 
 TEST_F(QubesImport, RulesStillExpire) {
     const auto outcome = import(
         "action=accept proto=udp expire=1000000000\naction=accept proto=tcp expire=4102444800\n");
     EXPECT_HOLDS(outcome.out, "expires = 2100-01-01T00:00:00Z");
-    EXPECT_EQ(verdict("192.0.2.2", "udp", 80), "drop");
+    EXPECT_EQ(verdict("192.0.2.2", "udp", 80), "reject");
     EXPECT_EQ(verdict("192.0.2.2", "tcp", 80), "accept");
 }
 
@@ -79,14 +101,14 @@ TEST_F(QubesImport, EachRuleThatCannotBeCarriedOverIsNamed) {
     EXPECT_EQ(outcome.status, 0);
     for (const char* note : {"work rule 0 (action=accept proto=icmp icmptype=8): left out",
                              "rule 1 (action=accept specialtarget=dns): left out: name the DNS",
-                             "rule 2 (action=drop specialtarget=dns): now drops port 53",
+                             "rule 2 (action=drop specialtarget=dns): now rejects port 53",
                              "rule 3 (action=drop dsthost=ads.example.org): weaker",
                              "rule 5 (action=drop proto=tcp): left out: an earlier rule"}) {
         EXPECT_HOLDS(outcome.err, note);
         EXPECT_HOLDS(outcome.out, note);
     }
     EXPECT_LACKS(outcome.err, "rule 4");
-    EXPECT_EQ(verdict("192.0.2.2", "udp", 53), "drop");
+    EXPECT_EQ(verdict("192.0.2.2", "udp", 53), "reject");
     EXPECT_EQ(verdict("192.0.2.2", "tcp", 80), "accept");
 }
 
@@ -108,23 +130,72 @@ TEST_F(QubesImport, ALineThatIsNotUnderstoodImportsNothing) {
     EXPECT_EQ(run_admin({"policy", "import-qubes", "work", "--file", folder.path("")}).status, 1);
 }
 
+TEST_F(QubesImport, ALongCommentIsCutToFitTheName) {
+    for (const std::string letter : {"a", "\u00e9", "\u20ac", "\t.", "\"", "\xff"}) {
+        std::string comment;
+        while (comment.size() < 120) comment += letter;
+        EXPECT_EQ(import("action=accept comment=" + comment + '\n').err, "") << letter;
+        EXPECT_EQ(verdict("192.0.2.2", "tcp", 80), "accept");
+    }
+    const std::string longest_qube(31, 'q');
+    const auto rules = folder.write("rules", "action=accept comment=" + std::string(80, 'c'));
+    EXPECT_EQ(import_from_qubes({longest_qube, "--netvm", "sys-firewall", "--file", rules}).err,
+              "");
+}
+
 TEST_F(QubesImport, WithoutAFileItAsksQubesAboutEachVm) {
-    const auto tool = folder.write("bin/qvm-firewall", R"(#!/bin/sh
-case "$*" in
-    "--raw work list") echo action=accept ;;
-    "--raw vault list") ;;
-    *) exit 1 ;;
-esac
-)");
-    std::filesystem::permissions(tool, std::filesystem::perms::owner_all);
-    const auto path = "PATH=" + folder.path("bin");
-    EXPECT_EQ(keep(run_admin({"policy", "import-qubes", "work", "vault"}, nullptr, path)).status,
-              0);
+    EXPECT_EQ(import_from_qubes({"work", "mail"}).status, 0);
     EXPECT_EQ(verdict("192.0.2.2", "tcp", 80), "accept");
-    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, "vault"), "drop");
-    const auto failed = run_admin({"policy", "import-qubes", "work", "gone"}, nullptr, path);
-    EXPECT_EQ(failed.status, 1);
-    EXPECT_EQ(failed.out, "");
+    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, "mail"), "reject");
+    for (const char* without_rules_or_netvm : {"gone", "stranger"}) {
+        const auto failed = import_from_qubes({"work", without_rules_or_netvm});
+        EXPECT_EQ(failed.status, 1);
+        EXPECT_EQ(failed.out, "");
+    }
+}
+
+TEST_F(QubesImport, AQubeWithNoNetvmOrBehindAnotherIsNotLetOut) {
+    const auto outcome = import_from_qubes({"vault", "safe", "anon", "work"});
+    EXPECT_EQ(outcome.status, 0);
+    EXPECT_HOLDS(outcome.err, "vault: not let out: it has no netvm");
+    EXPECT_HOLDS(outcome.err,
+                 R"(around its netvm "sys-whonix", since its uplink is "sys-firewall")");
+    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80), "accept");
+    for (const char* qube : {"vault", "safe", "anon"}) {
+        EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, qube), "reject") << qube;
+    }
+    import_from_qubes({"vault", "--file", folder.write("rules", "action=accept")});
+    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, "vault"), "reject");
+
+    folder.write("policy.d/anon.toml", "[vm.anon]\nuplink = 'sys-whonix'");
+    EXPECT_EQ(import_from_qubes({"anon"}).err, "");
+    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, "anon"), "accept");
+    folder.write("policy.d/anon.toml", "[vm.anon");
+    EXPECT_EQ(import_from_qubes({"anon"}).status, 1);
+}
+
+TEST_F(QubesImport, AQubeDoesNotReachOthersThroughItsNetvm) {
+    import("action=accept\n");
+    for (const char* other : {"10.137.0.9", "10.138.3.4", "fd09:24ef:4179::a89:9"}) {
+        EXPECT_EQ(verdict(other, "tcp", 22), "reject") << other;
+    }
+    EXPECT_EQ(verdict("10.139.1.1", "udp", 53), "accept");
+}
+
+TEST_F(QubesImport, TheUserMayNameTheNetvmOfOneQube) {
+    EXPECT_EQ(import_from_qubes({"vault", "--netvm", "sys-firewall"}).err, "");
+    EXPECT_EQ(verdict("192.0.2.2", "tcp", 80, "vault"), "accept");
+    EXPECT_HOLDS(import_from_qubes({"vault", "--netvm", "sys-vpn"}).err, "not let out");
+    EXPECT_EQ(import_from_qubes({"work", "vault", "--netvm", "sys-firewall"}).status, 2);
+}
+
+TEST_F(QubesImport, AwayFromQubesASavedListingIsImportedWithAWarning) {
+    std::filesystem::remove(folder.path("bin/qvm-prefs"));
+    EXPECT_EQ(import_from_qubes({"work"}).status, 1);
+    const auto outcome = import("action=accept\n");
+    EXPECT_EQ(outcome.status, 0);
+    EXPECT_HOLDS(outcome.err, "work: its netvm is unknown");
+    EXPECT_HOLDS(outcome.out, "# work: its netvm is unknown");
 }
 
 }  // namespace
