@@ -3,9 +3,11 @@
 #include <algorithm>
 #include <cerrno>
 #include <charconv>
+#include <cstdlib>
 #include <cstring>
 #include <functional>
 #include <map>
+#include <new>
 
 #include <fmt/core.h>
 #include <CLI/App.hpp>
@@ -384,11 +386,20 @@ class CommandLine {
     QubesSources qubes_sources_;
 };
 
+[[noreturn]] void exit_for_lack_of_memory() {
+    print(stderr,
+          "circuit-admin: there is not enough memory\n"
+          "Free some, or raise this process's limit (\"ulimit -v\").\n");
+    std::_Exit(static_cast<int>(Exit::failed));
+}
+
 }  // namespace
 }  // namespace circuit::cli
 
 int main(int argc, char** argv) {
     using namespace circuit::cli;
+    // Not a catch: libraries allocate in destructors, and streams swallow exceptions.
+    std::set_new_handler(exit_for_lack_of_memory);
     auto status = CommandLine().run(argc, argv);
     if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
         complain(fmt::format("cannot write the output: {}", std::strerror(errno)),

@@ -8,6 +8,7 @@
 #include <cstdio>
 #include <filesystem>
 #include <memory>
+#include <new>
 #include <system_error>
 
 #include "limits.hpp"
@@ -71,7 +72,7 @@ LoadResult failure(const Diagnostic& error) {
 
 }  // namespace
 
-LoadResult load(const std::string& file, std::optional<Time> now) {
+LoadResult load(const std::string& file, std::optional<Time> now) try {
     const auto files = list_files(file);
     if (!files) return failure(files.error());
 
@@ -86,6 +87,9 @@ LoadResult load(const std::string& file, std::optional<Time> now) {
         if (total_bytes > limits::total_bytes || sources.size() > limits::files) break;
     }
     return parse(sources, now);
+} catch (const std::bad_alloc&) {
+    // The operator must outlive a reload, with the policy that it has.
+    return failure({file, 0, 0, "there is not enough memory to load the policy"});
 }
 
 }  // namespace circuit::policy

@@ -283,10 +283,40 @@ TEST(PolicyShow, ListsRulesWithTheirCounters) {
               "from tag:frontend proto tcp dport 443 accept\n");
 }
 
+#ifndef __SANITIZE_ADDRESS__  // which needs terabytes of address space
+TEST(Commands, SayWhenMemoryRunsOut) {
+    const auto expect_message = [](std::vector<std::string> words) {
+        words.insert(words.begin(),
+                     {"/bin/sh", "-c", R"(ulimit -v 20000 && exec "$0" "$@")", CIRCUIT_ADMIN});
+        const auto outcome = run(words, nullptr, "TERM=xterm");
+        EXPECT_EQ(outcome.status, 1) << words.at(4);
+        EXPECT_HOLDS(outcome.err, "circuit-admin: there is not enough memory");
+    };
+    std::string rules = "chain.out.hook = 'output'\n";
+    for (int port = 1; port <= 20'000; ++port) {
+        rules += "[[chain.out.rule]]\nverdict = 'accept'\ndport = " + std::to_string(port) + '\n';
+    }
+    const ScratchFolder folder;
+    const auto file = folder.write("policy.toml", rules);
+    expect_message({"policy", "check", file});
+    expect_message({"policy", "explain", "--file", file, "--from", "a", "--to", "host", "--proto",
+                    "tcp", "--port", "1"});
+
+    std::string circuits = "[{}";
+    for (int count = 0; count < 500'000; ++count) circuits += ",{}";
+    MockOperator mock;
+    mock.answer({reply(circuits + ']')});
+    expect_message({"circuits", "--socket", mock.path()});
+}
+#endif
+
 TEST(PolicyExplain, AsksTheOperatorUnlessGivenAFile) {
     std::vector<std::string> question{"policy",    "explain", "--from", "shop",   "--to",
                                       "192.0.2.2", "--proto", "tcp",    "--port", "25"};
     const auto running = ask(question, reply(documented("policy-explain")));
+    const auto down =
+        with(documented("policy-explain"), R"("obstacle": null)", R"("obstacle": "it is down")");
+    EXPECT_HOLDS(ask(question, reply(down)).out, "fails now:  it is down\n");
     EXPECT_HOLDS(running.requests, R"("from":"shop","to":"192.0.2.2","proto":"tcp","port":25})");
     EXPECT_TRUE(running.out.starts_with("reject")) << running.out;
     EXPECT_HOLDS(running.out, "egress#1");

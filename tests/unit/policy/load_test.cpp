@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Reading policies: files, spellings, mistakes and limits.
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 #include <gtest/gtest.h>
@@ -85,6 +86,22 @@ TEST(Hints, NameWhatPastingAndKeyboardsLeaveBehind) {
          {"vm.a.tags = '\uff44\uff42'\n" + rule("from = 'tag:db'"),
           "6:8: unknown tag \"db\"; did you mean \"\uff44\uff42\"? Mind the full-width"}});
 }
+
+#ifndef __SANITIZE_ADDRESS__  // which needs terabytes of address space
+TEST(LoadDeathTest, TooLittleMemoryIsAnError) {
+    const ScratchFolder folder;
+    const auto file = folder.write("policy.toml", "");
+    std::filesystem::resize_file(file, 8 << 20);
+    const auto load_with_no_room = [&] {
+        const rlimit none{0, 0};
+        setrlimit(RLIMIT_AS, &none);
+        std::fputs(errors_of(load(file)).c_str(), stderr);
+        std::_Exit(0);
+    };
+    GTEST_FLAG_SET(death_test_style, "threadsafe");  // a new process, with no freed heap to reuse
+    EXPECT_EXIT(load_with_no_room(), ::testing::ExitedWithCode(0), "not enough memory");
+}
+#endif
 
 std::string utf16(std::u16string_view text, bool big_endian) {
     std::string bytes;
