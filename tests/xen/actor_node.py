@@ -13,6 +13,7 @@ import time
 
 NAME = sys.argv[1]
 KINDS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM}
+IP_RECVERR = 11
 BLOCK = os.urandom(1 << 14)
 
 servers = {}
@@ -119,8 +120,11 @@ def stop(port, proto="tcp"):
     server.close()
 
 
-def visit(address, port, proto="tcp", patience=20, source=None, stay=False):
+def visit(address, port, proto="tcp", patience=20, source=None, stay=False, all_errors=False):
+    """Linux tells a UDP socket of an unreachable host only if it asks for `all_errors`."""
     with _call(address, port, proto, patience, source, stay) as connection:
+        if all_errors:
+            connection.setsockopt(socket.IPPROTO_IP, IP_RECVERR, 1)
         if proto == "udp":
             connection.send(b"hello")
         greeting = _receive(connection, 64)

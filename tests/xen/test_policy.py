@@ -83,6 +83,53 @@ def test_patterns_tags_sets_and_jumps_decide_and_are_counted(policy, actor, vm1,
         ("accept", "vm1", "after the return"), ("drop", "vm1", "chosen#2")]
 
 
+APP_TO_DATABASE = CHAINS + """
+    [vm.vm1]
+    tags = "app"
+    [[chain.inside.rule]]
+    name = "app to db"
+    from = "tag:app"
+    to = "tag:db"
+    verdict = "accept"
+"""
+
+
+def expect_to_be_down(name, address, policy, allowed, refused, dom0):
+    for proto in "tcp", "udp":
+        assert allowed.visit(address, PORT, proto, all_errors=True) == "EHOSTUNREACH"
+        assert refused.visit(address, PORT, proto) == REFUSED
+        event = policy.events("refuse")[-1]
+        assert (event["flow"]["proto"], event["flow"]["to"]["vm"]) == (proto, name)
+        answer = dom0.admin("policy", "explain", "--from", "vm1", "--to", address,
+                            "--proto", proto, "--port", PORT)
+        assert answer["rule"] == "app to db"
+        assert answer["obstacle"] == event["message"] == f'VM "{name}" is down'
+
+
+def test_a_vm_that_is_down_is_unreachable_for_those_who_may_call_it(policy, actor, vm1, vm2, dom0):
+    in_the_pool, beyond_it = "198.51.100.77", "10.99.0.77"
+    policy.load(APP_TO_DATABASE + f"""
+    [vm.db]
+    address = ["{in_the_pool}", "{beyond_it}"]
+    tags = "db"
+    """)
+    for address in in_the_pool, beyond_it:
+        expect_to_be_down("db", address, policy, actor(vm1), actor(vm2), dom0)
+
+
+@pytest.mark.slow
+def test_a_destroyed_vm_is_down(policy, actor, cast, lab, vm1, vm2, dom0):
+    database = lab.disposable()
+    policy.load(APP_TO_DATABASE + f'[vm.{database.name}]\ntags = "db"')
+    actor(database).serve(PORT)
+    assert actor(vm1).reaches(database.ipv4, PORT)
+    assert actor(vm2).visit(database.ipv4, PORT) == REFUSED
+    database.destroy()
+    cast.dismiss(database.name)
+    await_value(lambda: dom0.admin("vms", "--vm", database.name), [])
+    expect_to_be_down(database.name, database.ipv4, policy, actor(vm1), actor(vm2), dom0)
+
+
 @pytest.mark.slow
 def test_files_in_the_folder_append_rules_in_name_order(policy, actor, vm1, outside, dom0):
     actor(outside).serve(PORT, PORT + 1)
