@@ -27,6 +27,7 @@ struct claim {
 	struct hlist_node by_key;
 	const struct sock *socket; /* Compared, never followed. */
 	u32 key;
+	u8 families;
 	bool serving;
 	bool ephemeral; /* listen() chose the port, and the socket loses it when it stops. */
 };
@@ -70,14 +71,21 @@ static void claim_report(u32 key, u64 cookie)
 		.state = CIRCUIT_CLAIM_FREE,
 	};
 	const struct claim *claim;
+	u8 serving = 0, bound = 0;
 
 	spin_lock_bh(&claims_lock);
 	__clear_bit(key, unreported);
-	hash_for_each_possible(claims_by_key, claim, by_key, key)
-		if (claim->key == key && message.state != CIRCUIT_CLAIM_SERVING)
-			message.state =
-				claim->serving ? CIRCUIT_CLAIM_SERVING : CIRCUIT_CLAIM_BOUND;
+	hash_for_each_possible(claims_by_key, claim, by_key, key) {
+		if (claim->key != key)
+			continue;
+		bound |= claim->families;
+		if (claim->serving)
+			serving |= claim->families;
+	}
 	spin_unlock_bh(&claims_lock);
+	if (bound)
+		message.state = serving ? CIRCUIT_CLAIM_SERVING : CIRCUIT_CLAIM_BOUND;
+	message.families = serving ? serving : bound;
 	control_send(&message.header);
 }
 
@@ -100,14 +108,25 @@ static void claim_changed(const struct claim *claim)
 	queue_work(dispatch_workqueue, &report_work);
 }
 
-static struct claim *claim_add(const struct sock *sk, u16 port)
+/* IPV6_V6ONLY cannot change once the socket is bound. */
+static u8 claim_families(const struct sock *sk, const struct circuit_endpoint *local)
+{
+	if (endpoint_is_ipv4(local))
+		return CIRCUIT_CLAIM_IPV4;
+	if (endpoint_is_wildcard(local) && !ipv6_only_sock(sk))
+		return CIRCUIT_CLAIM_IPV4 | CIRCUIT_CLAIM_IPV6;
+	return CIRCUIT_CLAIM_IPV6;
+}
+
+static struct claim *claim_add(const struct sock *sk, const struct circuit_endpoint *local)
 {
 	struct claim *claim = kzalloc(sizeof(*claim), GFP_ATOMIC | __GFP_NOWARN);
 
 	if (!claim)
 		return NULL;
 	claim->socket = sk;
-	claim->key = claim_key(sk->sk_protocol, port);
+	claim->key = claim_key(sk->sk_protocol, local->port);
+	claim->families = claim_families(sk, local);
 	claim->serving = sk->sk_protocol == IPPROTO_UDP;
 	hash_add(claims_by_socket, &claim->by_socket, (unsigned long)sk);
 	hash_add(claims_by_key, &claim->by_key, claim->key);
@@ -164,7 +183,7 @@ struct claim *claim_bind(const struct sock *sk, const struct circuit_endpoint *l
 	if (!local->port || !claim_reachable(local))
 		return NULL;
 	spin_lock_bh(&claims_lock);
-	claim = claim_add(sk, local->port);
+	claim = claim_add(sk, local);
 	/* A BPF program that binds runs inside RCU, and cannot wait. */
 	ask = test_bit(key, contested) && !compat_in_bpf_program();
 	if (claim && !ask)
@@ -200,7 +219,7 @@ void claim_listening(const struct sock *sk)
 		if (claim->socket == sk && claim->key == local.port)
 			break;
 	if (!claim) {
-		claim = claim_add(sk, local.port);
+		claim = claim_add(sk, &local);
 		if (claim)
 			claim->ephemeral = true;
 	}

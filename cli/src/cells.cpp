@@ -46,6 +46,13 @@ std::string port_ranges(const Value& share) {
     return result;
 }
 
+std::string only_family(const Value& holder) {
+    if (!holder.has("families")) return {};
+    const auto families = holder["families"].items();
+    if (families.size() != 1) return {};
+    return families.front().text() == "ipv4" ? "IPv4" : "IPv6";
+}
+
 std::string place(const Value& object) {
     return fmt::format("{}:{}", object["file"].text(), object["line"].number());
 }

@@ -28,6 +28,9 @@ inline constexpr const char* none = "-";
 // "80,8000-8099"
 [[nodiscard]] std::string port_ranges(const Value& share);
 
+// "IPv4" or "IPv6" if the holder of a shared port is known to take no other, or else empty.
+[[nodiscard]] std::string only_family(const Value& holder);
+
 // "file:line", of a rule or a share.
 [[nodiscard]] std::string place(const Value& object);
 

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <set>
 
 #include <fmt/core.h>
 
@@ -75,6 +76,40 @@ void check_guest(const Value& status, const Value& vm, Findings& findings) {
 
 std::string name_of_share(const Value& share) {
     return fmt::format("the share of port {} ({})", port_ranges(share), place(share));
+}
+
+bool has_family(const Value& addresses, bool v4) {
+    return std::ranges::any_of(addresses.items(), [v4](const Value& address) {
+        return (address.text().find(':') == std::string::npos) == v4;
+    });
+}
+
+// A share of every address is meant for the families of which its VM has an address.
+bool expects_family(const Value& share, const Value& vms, const std::string& name, bool v4) {
+    if (!share["addresses"].items().empty()) return has_family(share["addresses"], v4);
+    return std::ranges::any_of(vms.items(), [&](const Value& vm) {
+        return vm["name"].text() == name && has_family(vm["addresses"], v4);
+    });
+}
+
+void check_holders(const Value& share, const Value& vms, Findings& findings) {
+    std::set<std::string> seen;  // one port stands for all of a range
+    for (const Value& holder : share["holders"].items()) {
+        const auto vm = holder["vm"].text();
+        const auto family = only_family(holder);
+        if (family.empty() || holder["state"].text() != "serving" ||
+            !seen.insert(family + vm).second || !expects_family(share, vms, vm, family != "IPv4")) {
+            continue;
+        }
+        findings.push_back(
+            {Severity::warning,
+             fmt::format("VM \"{}\" listens on {} port {} by {} only, so {} clients of {} fail", vm,
+                         holder["proto"].text(), holder["vm_port"].number(), family,
+                         family == "IPv4" ? "IPv6" : "IPv4", name_of_share(share)),
+             fmt::format("Have the server listen on both families, or give the share only an {} "
+                         "address.",
+                         family)});
+    }
 }
 
 Finding describe(const Obstacle& obstacle, const Value& share) {
@@ -189,6 +224,12 @@ Findings check_shares(const Value& shares) {
                                             joined(share["vms"]))});
         }
     }
+    return findings;
+}
+
+Findings check_families(const Value& shares, const Value& vms) {
+    Findings findings;
+    for (const Value& share : shares.items()) check_holders(share, vms, findings);
     return findings;
 }
 

@@ -25,6 +25,7 @@ using Findings = std::vector<Finding>;
 [[nodiscard]] Findings check_proxy(const Value& status);
 [[nodiscard]] Findings check_guests(const Value& status, const Value& vms);
 [[nodiscard]] Findings check_shares(const Value& shares);
+[[nodiscard]] Findings check_families(const Value& shares, const Value& vms);
 
 // These two run a tool of the host, and give it `timeout`.
 [[nodiscard]] Findings check_grants(const Value& vms, const Value& circuits,

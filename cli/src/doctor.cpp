@@ -2,6 +2,7 @@
 // "doctor": runs the checks, and reports them.
 #include <algorithm>
 #include <array>
+#include <iterator>
 
 #include "checkup.hpp"
 #include "request.hpp"
@@ -40,6 +41,7 @@ std::vector<Check> run_checks(const Options& options) {
     checks.push_back({"guests", check_guests(*status, vms)});
     checks.push_back({"grants", check_grants(vms, listings->at(1), options.timeout)});
     checks.push_back({"shares", check_shares(shares)});
+    std::ranges::move(check_families(shares, vms), std::back_inserter(checks.back().findings));
     checks.push_back({"firewall", check_firewall(shares, options.timeout)});
     return checks;
 }

@@ -56,6 +56,11 @@ Cell state_of_share(const Value& share) {
     return {share["start_on_demand"].flag() ? "on-demand" : "unused"};
 }
 
+Cell state_of_holder(const Value& holder) {
+    const auto family = only_family(holder);
+    return {holder["state"].text() + (family.empty() ? "" : fmt::format(", {} only", family))};
+}
+
 }  // namespace
 
 std::string format_status(const Value& status, const Painter& paint) {
@@ -183,7 +188,7 @@ std::string format_ports(const std::vector<Value>& shares, const Options& option
                             {decimal(holder, "port")},
                             {holder["vm"].text() + ':' + decimal(holder, "vm_port")},
                             {none},
-                            {holder["state"].text()}});
+                            state_of_holder(holder)});
         }
     }
     return format_table(rows, paint);

@@ -44,6 +44,50 @@ def test_a_fixed_share_shows_the_guest_its_real_clients(policy, actor, vm1, outs
     assert (None, outside.ipv4, "vm1", "proxy") in ends
 
 
+def test_explain_the_event_and_the_result_agree_on_a_loopback_client(policy, actor, vm1, outside,
+                                                                     dom0):
+    policy.load(share("fixed", PORT, "vm:vm1") +
+                share("fixed", PORT + 1, "vm:vm1", 'address = "127.0.0.1"'))
+    actor(vm1).serve(PORT, PORT + 1)
+    await_value(lambda: len(holders(dom0)), 2)
+    actor(outside).await_visit(f"vm1 sees {outside.ipv4}", dom0.ipv4, PORT)
+
+    def explain(port):
+        answer = dom0.admin("policy", "explain", "--from", "127.0.0.1", "--to", "127.0.0.1",
+                            "--proto", "tcp", "--port", port)
+        return answer["verdict"], answer["rule"]
+
+    assert actor(dom0).visit("127.0.0.1", PORT) == "ECONNRESET"
+    event, = dom0.admin("events", "--vm", "vm1", "--last", 1)
+    assert (event["kind"], event["rule"]) == explain(PORT) == ("reject", "builtin:loopback")
+    assert actor(dom0).visit("127.0.0.1", PORT + 1) == "vm1 sees 127.0.0.1"
+    assert explain(PORT + 1)[0] == "accept"
+
+
+@pytest.mark.parametrize("served, other", [("IPv4", "IPv6"), ("IPv6", "IPv4")])
+def test_a_server_of_one_family_is_named_as_such(served, other, policy, actor, vm1, outside, dom0):
+    def families():
+        return [holder["families"] for entry in dom0.admin("ports") for holder in entry["holders"]
+                if holder["state"] == "serving"]
+
+    policy.load(share("fixed", f"{PORT}-{PORT + 1}", "vm:vm1"))
+    for proto in "tcp", "udp":
+        actor(vm1).serve(PORT, proto=proto, address="0.0.0.0" if served == "IPv4" else vm1.ipv6)
+    actor(vm1).serve(PORT + 1)
+    await_value(families, [[served.lower()], [served.lower()], ["ipv4", "ipv6"]])
+    assert f"serving, {served} only" in dom0.run("circuit-admin ports").stdout
+    doctor = dom0.run("circuit-admin doctor", check=False).stdout
+    assert f"port {PORT} by {served} only, so {other} clients" in doctor
+
+    for proto in "tcp", "udp":
+        actor(outside).await_visit(f"vm1 sees {getattr(outside, served.lower())}",
+                                   getattr(dom0, served.lower()), PORT, proto)
+        assert not actor(outside).reaches(getattr(dom0, other.lower()), PORT, proto, patience=1)
+        await_value(lambda: [event["message"] for event in dom0.admin(
+            "events", "--vm", "vm1", "--proto", proto, "--last", 1)],
+            [f"the server listens on {served} only, and the client came by {other}"])
+
+
 def test_nothing_that_is_not_shared_is_reachable(policy, actor, vm1, vm2, outside, dom0):
     policy.load(share("fixed", f"{PORT}-{PORT + 2}", "vm:vm1",
                       f'address = "{dom0.ipv4}"\nproto = "tcp"'))

@@ -468,6 +468,21 @@ TEST_F(Doctor, FindsWhatIsWrongWithTheDaemons) {
     expect_fault("policy.toml:31) does not work: in use", "policy reload");
 }
 
+TEST_F(Doctor, WarnsOfAServerThatLacksAFamilyOfItsShare) {
+    const auto dual = ports;
+    ports = with(dual, R"(["ipv4", "ipv6"])", R"(["ipv6"])");
+    EXPECT_HOLDS(examine().out, "tcp port 8443 by IPv6 only, so IPv4 clients of the share");
+    EXPECT_HOLDS(ask({"ports"}, reply(ports)).out, "serving, IPv6 only\n");
+    ports = with(dual, R"(["ipv4", "ipv6"])", R"(["ipv4"])");
+    EXPECT_HOLDS(examine().out, "ok  shares");
+    ports = with(ports, R"(["192.0.2.1"])", "[]");
+    EXPECT_HOLDS(examine().out, "by IPv4 only, so IPv6 clients");
+    vms = with(vms, R"(, "fd77:c1c0::4:20")", "");
+    EXPECT_HOLDS(examine().out, "ok  shares");
+    ports = with(dual, R"(["ipv4", "ipv6"])", "null");
+    EXPECT_HOLDS(examine().out, "ok  shares");
+}
+
 TEST_F(Doctor, FindsAnInvalidPolicySavedOrInForce) {
     const auto file = folder.write("policy.toml", "verison = 1");
     expect_fault("after a restart: " + file + ":1:1:", "policy check");
