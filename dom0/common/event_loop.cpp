@@ -8,6 +8,7 @@
 namespace circuit {
 namespace {
 
+constexpr Duration timer_slice = std::chrono::milliseconds(1);
 constexpr Duration longest_wait = std::chrono::hours(1);
 
 Instant read_clock() { return std::chrono::floor<Duration>(std::chrono::steady_clock::now()); }
@@ -94,10 +95,14 @@ Result<Watch> EventLoop::watch_signal(int number, std::function<void()> callback
 
 Result<bool> EventLoop::run_library() {
     now_ = read_clock();
-    const int status = sd_event_run(event_.get(), 0);
-    if (status < 0) return failure("the event loop failed", -status);
-    library_due_ = status > 0;
-    return library_due_;
+    bool fired = false;
+    do {
+        const int status = sd_event_run(event_.get(), 0);
+        if (status < 0) return failure("the event loop failed", -status);
+        library_due_ = status > 0;
+        fired |= library_due_;
+    } while (library_due_ && !stopped_ && read_clock() - now_ < timer_slice);
+    return fired;
 }
 
 Result<bool> EventLoop::step(Duration timeout) {

@@ -67,7 +67,7 @@ class EventLoop {
 
   private:
     friend class Timer;
-    // Fires at most one timer or signal, and arms the next timer if there was none.
+    // Fires the timers and signals that are due, for a bounded time, and then arms the next timer.
     [[nodiscard]] Result<bool> run_library();
 
     Handle<sd_event, sd_event_unref> event_;

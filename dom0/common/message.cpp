@@ -17,6 +17,7 @@ std::size_t proxy_message_length(std::uint16_t type) {
         case msg_datagrams_dropped:
             return sizeof(circuit_msg_usage);
         case msg_flows_stale:
+        case msg_link_behind:
         case msg_calls_taken:
         case msg_limit_reached:
         case msg_port_result:

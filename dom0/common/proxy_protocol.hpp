@@ -32,8 +32,9 @@ enum ProxyMessageType : std::uint16_t {
     msg_dns_answer = 198,         // see dns_answer.hpp
     msg_port_held = 199,          // PortMessage
     msg_host_addresses = 200,     // a list of HostAddress
-    msg_calls_taken = 201,        // circuit_msg_status, of a link: see `call_window`
-    msg_limit_reached = 202,      // circuit_msg_status, of a link or zero: `error` is a ProxyLimit
+    msg_link_behind = 201,        // circuit_msg_status, which only an older proxy sends
+    msg_calls_taken = 202,        // circuit_msg_status, of a link: see `call_window`
+    msg_limit_reached = 203,      // circuit_msg_status, of a link or zero: `error` is a ProxyLimit
 
     // From the operator.
     msg_flow_verdict = 224,   // FlowMessage
@@ -87,6 +88,10 @@ struct LinkFacts {
     std::uint32_t mark;       // SO_MARK of the VM's sockets; zero for none
     std::uint32_t flags;
 };
+
+// In a proxy's HELLO, and then in its WELCOME: msg_calls_taken and msg_limit_reached are in use. A
+// network VM may run another release than dom0.
+inline constexpr std::uint32_t feature_call_window = 1U << 31;
 
 // A callee has at most this many introductions that it has not yet taken up; a proxy has that many
 // for each link. The rest wait in the operator, where they can pass each other. A proxy sends

@@ -147,11 +147,11 @@ Result<> Switchboard::receive(PeerId from, const Message& message) {
 Result<> Switchboard::on_hello(PeerId from, const circuit_msg_hello& untrusted_hello) {
     Peer& peer = peers_.at(from);
     peer.abi_version = untrusted_hello.version;
-    peer.features = untrusted_hello.features & features;
+    peer.features = untrusted_hello.features & (features | feature_call_window);
 
     auto welcome = make_message<circuit_msg_hello>(CIRCUIT_MSG_WELCOME);
     welcome.version = CIRCUIT_ABI_VERSION;
-    welcome.features = features;
+    welcome.features = features | peer.features;
     if (!roll_.awaits(from)) welcome.features &= ~CIRCUIT_FEATURE_RESUME;
     if (untrusted_hello.version != CIRCUIT_ABI_VERSION) {
         welcome.error = EPROTONOSUPPORT;

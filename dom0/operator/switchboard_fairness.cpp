@@ -11,6 +11,7 @@ namespace circuit::control {
 
 bool Switchboard::has_room_for_call(PeerId caller, PeerId callee) {
     if (!is_proxy(callee)) return outlet_.keeps_up_with_calls(callee);
+    if ((peers_.at(callee).features & feature_call_window) == 0) return true;
     return link_between(caller, callee)->calls_untaken < call_window;
 }
 

@@ -23,6 +23,8 @@ Result<> Switchboard::receive_from_proxy(PeerId from, const Message& message) {
             if (link != nullptr) count(link->owner(), &Counters::datagrams_dropped, dropped.sent);
             return {};
         }
+        case msg_link_behind:
+            return {};
         case msg_calls_taken:
             on_calls_taken(from, message.as<circuit_msg_status>());
             return {};

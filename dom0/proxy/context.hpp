@@ -32,6 +32,8 @@ class Context {
     [[nodiscard]] virtual Demand& demand() = 0;
 
     [[nodiscard]] virtual bool has_operator() const = 0;
+    // Whether it knows the messages of feature_call_window.
+    [[nodiscard]] virtual bool has_call_window() const = 0;
     // Both send to the operator, if there is one. A report may wait a moment for company.
     virtual void report(Bytes message) = 0;
     virtual void tell(Bytes message) = 0;

@@ -145,6 +145,7 @@ Result<> GuestLink::moderate(Duration turn) {
 void GuestLink::report_limits() {
     account_->reached.report(context_.loop().now(), [this](ProxyLimit limit) {
         warn(proxy_limit_texts.at(static_cast<std::size_t>(limit)));
+        if (!context_.has_call_window()) return;
         context_.report(bytes_of(make_status(msg_limit_reached, id_, static_cast<int>(limit))));
     });
 }
@@ -250,7 +251,7 @@ void GuestLink::introduce(const TransportSetup& introduction) {
 }
 
 void GuestLink::count_call_taken() {
-    if (++calls_taken_ < call_window / 2) return;
+    if (!context_.has_call_window() || ++calls_taken_ < call_window / 2) return;
     calls_taken_ = 0;
     const bool busy = context_.demand().by_anyone(context_.loop().now());
     context_.tell(bytes_of(make_status(msg_calls_taken, id_, busy ? EBUSY : 0)));

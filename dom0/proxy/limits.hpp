@@ -65,6 +65,8 @@ inline constexpr Rate limit_reports{1, 5s};
 
 // Each queue of a socket holds this much at no charge, so a small message always has room.
 inline constexpr std::size_t free_queue_bytes = 8U << 10;
+// A receive buffer beyond this has been grown by the kernel, and is charged even while it is empty.
+inline constexpr std::size_t grown_buffer_bytes = 256U << 10;
 // How much is sent before the kernel is asked what it still holds.
 inline constexpr std::size_t unmeasured_bytes = 256U << 10;
 

@@ -49,7 +49,7 @@ void Proxy::connect() {
 
     auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
     hello.version = CIRCUIT_ABI_VERSION;
-    hello.features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES;
+    hello.features = CIRCUIT_FEATURE_UDP | CIRCUIT_FEATURE_SHARES | feature_call_window;
     if (!must_start_afresh_) hello.features |= CIRCUIT_FEATURE_RESUME;
     channel_->send(bytes_of(hello));
     send_host();
@@ -201,6 +201,7 @@ Result<> Proxy::handle(const Message& message) {
 Result<> Proxy::on_welcome(const circuit_msg_hello& welcome) {
     if (welcome.error != 0) return failure("it is of another release", EPROTONOSUPPORT);
     last_trouble_ = nullptr;
+    has_call_window_ = (welcome.features & feature_call_window) != 0;
     log(Level::info, "connected to the operator");
     if (!std::exchange(must_start_afresh_, false) &&
         (welcome.features & CIRCUIT_FEATURE_RESUME) != 0) {

@@ -44,6 +44,7 @@ class Proxy final : private Context {
     void wake_port(PortId port) override { ports_.wake(port); }
     [[nodiscard]] Demand& demand() override { return demand_; }
     [[nodiscard]] bool has_operator() const override { return welcomed_; }
+    [[nodiscard]] bool has_call_window() const override { return has_call_window_; }
     void report(Bytes message) override;
     void tell(Bytes message) override;
     void adopt(std::unique_ptr<Remnant> remnant) override;
@@ -76,6 +77,7 @@ class Proxy final : private Context {
 
     std::unique_ptr<Channel> channel_;
     bool welcomed_ = false;
+    bool has_call_window_ = false;
     bool flush_due_ = false;
     const char* last_trouble_ = nullptr;  // so that each retry does not log it again
     Timer reconnect_timer_;

@@ -10,12 +10,12 @@ constexpr int idle_checks_when_shut = 4;
 
 }  // namespace
 
-Remnant::Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<SendQueue> queue,
+Remnant::Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<TcpQueues> queues,
                  std::vector<std::uint8_t> rest)
     : context_(context),
       dues_(std::move(dues)),
       socket_(std::move(socket)),
-      queue_(std::move(queue)),
+      queues_(std::move(queues)),
       timer_(context.loop(), [this] { check_progress(); }),
       rest_(std::move(rest)) {}
 
@@ -43,16 +43,16 @@ void Remnant::advance() {
         is_shut_ = true;
         socket_.finish_both_ways();
     }
-    if (queue_->excess() == 0) finish();
+    if (queues_->send.excess() == 0) finish();
 }
 
 Result<> Remnant::send() {
     while (sent_ < rest_.size()) {
-        iovec part{rest_.data() + sent_, queue_->admit(rest_.size() - sent_)};
+        iovec part{rest_.data() + sent_, queues_->send.admit(rest_.size() - sent_)};
         if (part.iov_len == 0) return watch_.set_events(remnant_events);
         const auto count = socket_.send({&part, 1});
         if (!count) return count.error().code == EAGAIN ? Result<>() : error_of(count);
-        queue_->on_sent(*count);
+        queues_->send.on_sent(*count);
         sent_ += *count;
     }
     return {};

@@ -22,7 +22,7 @@ class Remnant {
         Lease bytes;
     };
 
-    Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<SendQueue> queue,
+    Remnant(Context& context, Dues dues, TcpSocket socket, std::unique_ptr<TcpQueues> queues,
             std::vector<std::uint8_t> rest);
     // Resets the connection if part of the rest is unsent, or the peer has stalled.
     ~Remnant();
@@ -39,7 +39,7 @@ class Remnant {
     Context& context_;
     Dues dues_;
     TcpSocket socket_;
-    std::unique_ptr<SendQueue> queue_;
+    std::unique_ptr<TcpQueues> queues_;
     Watch watch_;
     Timer timer_;
     std::vector<std::uint8_t> rest_;

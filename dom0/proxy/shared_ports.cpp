@@ -153,6 +153,7 @@ bool SharedPorts::accept_one(Port& port, Listener& listener) {
     if (!place) {
         pause(port, {ENOBUFS, "reached the limit on waiting clients"});
         port.room->reached.report(context_.loop().now(), [&](ProxyLimit limit) {
+            if (!context_.has_call_window()) return;
             context_.report(bytes_of(make_status(msg_limit_reached, 0, static_cast<int>(limit))));
         });
         return false;

@@ -59,7 +59,17 @@ void SocketQueue::ask_kernel() {
     const bool sends = kind_ == Kind::send;
     buffer_ = figures[sends ? SK_MEMINFO_SNDBUF : SK_MEMINFO_RCVBUF];
     queued_ = figures[sends ? SK_MEMINFO_WMEM_QUEUED : SK_MEMINFO_RMEM_ALLOC];
-    charge(kind_ == Kind::receive && queued_ != 0 ? std::max(queued_, buffer_) : queued_);
+    const bool may_fill =
+        kind_ == Kind::receive && (queued_ != 0 || buffer_ > limits::grown_buffer_bytes);
+    charge(may_fill ? std::max(queued_, buffer_) : queued_);
+}
+
+// A sender that has been idle starts slowly again, so it does not miss the window.
+void SocketQueue::look_again() {
+    ask_kernel();
+    const bool is_idle = !std::exchange(was_used_, false) && queued_ == 0;
+    if (kind_ == Kind::receive && is_idle && held_ != 0 && share_.is_tight())
+        squeeze(limits::grown_buffer_bytes / 2);
 }
 
 void SocketQueue::measure() {
@@ -67,7 +77,7 @@ void SocketQueue::measure() {
     // Two, so that stale charges go faster than they come.
     for (int count = 0; count < 2; ++count) {
         if (share_.charged.empty() || share_.charged.front() == this) break;
-        share_.charged.front()->ask_kernel();
+        share_.charged.front()->look_again();
     }
 }
 
@@ -132,8 +142,9 @@ std::size_t SendQueue::excess() {
     return held() - std::min(held(), limits::free_queue_bytes);
 }
 
-void ReceiveQueue::on_backlog(std::uint64_t received) {
-    if (held() != 0 && received < next_look_) return;
+void ReceiveQueue::after_turn(std::uint64_t received, bool backlog) {
+    if (std::exchange(received_, received) != received) note_use();
+    if (received < next_look_ && (!backlog || held() != 0)) return;
     measure();
     if (share().is_tight()) {
         // A sender waits for a timer if the window has no room for whole segments.

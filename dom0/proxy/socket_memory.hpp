@@ -63,6 +63,7 @@ class SocketQueue {
     // The most that a busy socket gets while the share is tight.
     [[nodiscard]] std::size_t fair_part() const;
 
+    void note_use() { was_used_ = true; }
     [[nodiscard]] int fd() const { return fd_; }
     [[nodiscard]] QueueShare& share() const { return share_; }
     [[nodiscard]] std::size_t held() const { return held_; }
@@ -71,6 +72,7 @@ class SocketQueue {
 
   private:
     void ask_kernel();
+    void look_again();
     void set_buffer(std::size_t bytes);
 
     Kind kind_;
@@ -82,6 +84,7 @@ class SocketQueue {
     std::size_t queued_ = 0;  // this and the next as the kernel last said
     std::size_t buffer_ = 0;
     std::size_t own_buffer_ = 0;  // from before the squeeze; zero if there is none
+    bool was_used_ = false;       // since look_again()
 };
 
 class SendQueue final : SocketQueue {
@@ -103,11 +106,20 @@ class ReceiveQueue final : SocketQueue {
   public:
     ReceiveQueue(int fd, QueueShare& share) : SocketQueue(Kind::receive, fd, share) {}
 
-    // Call it when a turn leaves input in the socket, which has given `received` bytes so far.
-    void on_backlog(std::uint64_t received);
+    // The socket has given `received` bytes so far, and may have a `backlog` of more.
+    void after_turn(std::uint64_t received, bool backlog);
 
   private:
-    std::uint64_t next_look_ = 0;
+    std::uint64_t received_ = 0;
+    std::uint64_t next_look_ = limits::grown_buffer_bytes;
+};
+
+struct TcpQueues {
+    TcpQueues(int fd, QueueShare& sending, QueueShare& receiving)
+        : send(fd, sending), receive(fd, receiving) {}
+
+    SendQueue send;
+    ReceiveQueue receive;
 };
 
 // Lives while datagrams wait in its socket.

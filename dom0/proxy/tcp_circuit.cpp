@@ -49,8 +49,8 @@ Result<std::unique_ptr<Circuit>> TcpCircuit::open(Origin origin, const Transport
 TcpCircuit::TcpCircuit(Origin origin, TcpSocket socket)
     : Circuit(std::move(origin)),
       socket_(std::move(socket)),
-      send_queue_(std::make_unique<SendQueue>(socket_.fd(), link().account()->send_queues)),
-      receive_queue_(socket_.fd(), link().account()->receive_queues) {}
+      queues_(std::make_unique<TcpQueues>(socket_.fd(), link().account()->send_queues,
+                                          link().account()->receive_queues)) {}
 
 void TcpCircuit::follow_link_facts() {
     if (!socket_.set_mark(link().facts().mark)) link().warn_of_mark();
@@ -79,8 +79,9 @@ void TcpCircuit::on_events(std::uint32_t events) {
 
 Result<Turn> TcpCircuit::serve() {
     const auto turn = advance();
-    if (turn && *turn != Turn::finished && !received_all_ && (can_receive_ || errand_)) {
-        receive_queue_.on_backlog(is_open() ? memory().writer().total() : 0);
+    if (turn && *turn != Turn::finished && !received_all_) {
+        queues_->receive.after_turn(is_open() ? memory().writer().total() : 0,
+                                    can_receive_ || errand_);
     }
     return turn;
 }
@@ -176,7 +177,7 @@ Result<bool> TcpCircuit::send_some(bool may_delegate) {
     if (before_urgent) length = urgent ? 1 : std::min(length, *before_urgent);
 
     can_send_ = false;
-    length = send_queue_->admit(length);
+    length = queues_->send.admit(length);
     // Only a send or a poll that finds no room makes the kernel announce room.
     if (length == 0) return watch_.set_events(stream_events).map([] { return false; });
 
@@ -203,7 +204,7 @@ void TcpCircuit::note_sent(const Result<std::size_t>& sent, std::uint32_t length
     }
     can_send_ |= *sent == length;
     link().count_transfer(*sent);
-    send_queue_->on_sent(*sent);
+    queues_->send.on_sent(*sent);
     if (dns_) read_queries(*dns_, *sent);
     if (memory().reader().consume(*sent)) ring_guest();
 }
@@ -335,7 +336,7 @@ void TcpCircuit::on_receive_end(int error) {
 Turn TcpCircuit::close_in_order() {
     watch_.reset();
     // Unread input makes the close a reset, which frees the queue.
-    if (send_queue_->excess() != 0 && !socket_.has_input()) {
+    if (queues_->send.excess() != 0 && !socket_.has_input()) {
         leave_remnant({}, {});
     } else {
         socket_.close_in_order();
@@ -347,7 +348,7 @@ void TcpCircuit::leave_remnant(std::vector<std::uint8_t> rest, Lease bytes) {
     watch_.reset();
     link().context().adopt(std::make_unique<Remnant>(
         link().context(), Remnant::Dues{link().account(), take_lease(), std::move(bytes)},
-        std::move(socket_), std::move(send_queue_), std::move(rest)));
+        std::move(socket_), std::move(queues_), std::move(rest)));
 }
 
 void TcpCircuit::salvage() {

@@ -72,8 +72,7 @@ class TcpCircuit final : public Circuit {
     void leave_remnant(std::vector<std::uint8_t> rest, Lease bytes);
 
     TcpSocket socket_;
-    std::unique_ptr<SendQueue> send_queue_;
-    ReceiveQueue receive_queue_;
+    std::unique_ptr<TcpQueues> queues_;
     Watch watch_;
     std::unique_ptr<Dns> dns_;
     std::unique_ptr<Errand> errand_;  // goes before the socket and the memory do

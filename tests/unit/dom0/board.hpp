@@ -117,7 +117,7 @@ class SwitchboardTest : public testing::Test, private Outlet {
         board.channel_opened(id);
         auto hello = make_message<circuit_msg_hello>(CIRCUIT_MSG_HELLO);
         hello.version = version;
-        hello.features = features;
+        hello.features = features | (is_proxy(id) ? proxy_features : 0);
         say(id, hello);
     }
 
@@ -167,6 +167,7 @@ class SwitchboardTest : public testing::Test, private Outlet {
     std::string saved = encode_state_header("boot");
     LinkFacts facts{};  // of the latest link to the proxy
     std::uint32_t features = CIRCUIT_FEATURE_UDP;
+    std::uint32_t proxy_features = feature_call_window;
     Duration elapsed{};
     Switchboard board{*this};
     PeerId a = 0, b = 0, c = 0;

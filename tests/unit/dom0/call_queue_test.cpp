@@ -146,6 +146,16 @@ TEST_F(CallQueueTest, EachVmHasItsOwnWindowAtTheProxy) {
     EXPECT_EQ(sent[proxy_peer].size(), call_window / 2);
 }
 
+TEST_F(CallQueueTest, AProxyOfTheFirstReleaseNeedsNoWindow) {
+    board.channel_closed(proxy_peer, {ENOTCONN, "left"});
+    proxy_features = 0;
+    greet(proxy_peer);
+    sent.clear();
+    say(proxy_peer, make_status(msg_link_behind, open(a, proxy_peer).link, EAGAIN));
+    for (int count = 0; count < 100; ++count) say(a, call(a, outside));
+    EXPECT_EQ(sent[proxy_peer].size(), 100U);
+}
+
 TEST_F(CallQueueTest, ALimitOfTheProxyIsAnEventOfItsVm) {
     const LinkId link = open(a, proxy_peer).link;
     say(proxy_peer, make_status(msg_limit_reached, link, static_cast<int>(ProxyLimit::udp_peers)));

@@ -157,6 +157,13 @@ TEST_F(HostTest, APortOfEveryAddressServesBothFamilies) {
     }
 }
 
+TEST_F(HostTest, AnOperatorOfTheFirstReleaseGetsNoMessageThatItDoesNotKnow) {
+    const Socket peer(SOCK_DGRAM, at("127.0.0.9"));
+    for (std::size_t call = 0; call < call_window; ++call) dial(peer.endpoint, IPPROTO_UDP);
+    run_until_idle();
+    EXPECT_EQ(count(msg_calls_taken), 0U);
+}
+
 TEST_F(HostTest, APortThatTheHostUsesIsAnError) {
     const Socket server = server_at(at("127.0.0.1"));
     port.id = 1;

@@ -588,6 +588,29 @@ TEST_F(TightTcpTest, AGuestThatReadsNothingHasItsBuffersSqueezed) {
     }
 }
 
+TEST_F(TightTcpTest, ASqueezedBufferComesBackToAReaderThatKeepsUp) {
+    listen_on("127.0.0.1");
+    proxy::set_option(listener.fd, IPPROTO_TCP, TCP_MAXSEG, 1400);
+    const std::string chunk = pattern(8000);
+    std::vector<GuestEnd> ends;
+    for (int count = 0; count < 5 * streams; ++count) {
+        if (server) stalled.push_back(std::move(server));
+        ends.push_back(connect());
+        ASSERT_EQ(serve_some(chunk), chunk.size());
+        run_until_idle();
+    }
+    for (const GuestEnd& end : std::span(ends).first(ends.size() - 1)) close(end, ECONNRESET);
+    run_until([&] { return host_sockets().size() == 1; });
+    const std::size_t squeezed = host_memory(SK_MEMINFO_RCVBUF);
+
+    resize(ends.back(), CIRCUIT_MAPPER, 64);
+    EXPECT_EQ(read(ends.back(), chunk.size()), chunk);
+    for (int count = 0; count < 16; ++count) {
+        EXPECT_TRUE(read(ends.back(), serve_some(chunk)) == chunk);
+    }
+    EXPECT_GT(host_memory(SK_MEMINFO_RCVBUF), 2 * squeezed);
+}
+
 TEST(QuotaTest, GreedyVmsLeaveSomeForAModestOne) {
     proxy::Pool pool{{60, 100}, ProxyLimit::circuits};
     proxy::LimitsReached reached;
