@@ -151,6 +151,8 @@ Result<Turn> TcpCircuit::drain() {
     if (sent_all_) return close_in_order();
     if (!finished) return failure("the guest closed an unfinished stream", ECONNRESET);
     if (*more) return Turn::again;
+    // As Linux does for a closed socket. The outside may be waiting for us to read.
+    if (can_receive_ && socket_.has_input()) return failure("the outside sent more", ECONNRESET);
     if (has_stalled(memory().reader().total(), link().context().limits().drain_time)) {
         return failure("the outside takes no more", ETIMEDOUT);
     }

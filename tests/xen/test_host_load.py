@@ -67,7 +67,7 @@ def test_stalled_clients_of_one_vm_leave_dom0_its_socket_memory(mode, policy, li
         assert (tally.done, tally.harm) == (count, 0), tally
         await_stillness(server if mode == "stalled" else clients)
         assert not is_under_pressure(dom0)
-        finishes(vm2, crowd.trips(vm2, outside.ipv4, PORT, size=50_000, tries=10))
+        finishes(vm2, crowd.trips(vm2, outside.ipv4, PORT, size=4000, tries=10))
         assert clients.report().harm == 0
         limits.await_one(SOCKET_MEMORY)
 
@@ -84,7 +84,7 @@ def test_the_streams_of_a_paused_vm_hold_only_its_share_and_all_go_on(limits, vm
         assert streams.start().harm == 0
         await_value(moving, 20)
         with paused(dom0, vm1):
-            finishes(vm2, crowd.trips(vm2, outside.ipv4, PORT, size=50_000, tries=50))
+            finishes(vm2, crowd.trips(vm2, outside.ipv4, PORT, size=4000, tries=50))
         streams.report()
         await_value(moving, 20)
 

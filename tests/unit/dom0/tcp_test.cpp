@@ -207,6 +207,17 @@ TEST_F(TcpTest, ADrainThatStallsEndsInAReset) {
     EXPECT_EQ(ending().second, ECONNRESET);
 }
 
+TEST_F(TcpTest, BytesForAClosedSocketResetItsDrain) {
+    GuestEnd end = connect();
+    clog(end);
+    finish(end);
+    close(end);
+    run_until_idle();
+    serve_some("an echo");
+    EXPECT_EQ(await(CIRCUIT_MSG_CLOSE).error, ECONNRESET);
+    EXPECT_EQ(ending().second, ECONNRESET);
+}
+
 TEST_F(TcpTest, AFinishedStreamOutlivesItsGuest) {
     GuestEnd end = connect();
     const std::string written = clog(end);
