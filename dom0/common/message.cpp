@@ -20,6 +20,7 @@ std::size_t proxy_message_length(std::uint16_t type) {
         case msg_link_behind:
         case msg_calls_taken:
         case msg_limit_reached:
+        case msg_others_waiting:
         case msg_port_result:
         case msg_port_close:
         case msg_call_abandoned:

@@ -35,6 +35,9 @@ enum ProxyMessageType : std::uint16_t {
     msg_link_behind = 201,        // circuit_msg_status, which only an older proxy sends
     msg_calls_taken = 202,        // circuit_msg_status, of a link: see `call_window`
     msg_limit_reached = 203,      // circuit_msg_status, of a link or zero: `error` is a ProxyLimit
+    // circuit_msg_status, of a link whose guest has spent a budget. The operator sends it back if
+    // other VMs are waiting, which a proxy cannot see of direct circuits.
+    msg_others_waiting = 204,
 
     // From the operator.
     msg_flow_verdict = 224,   // FlowMessage
@@ -89,7 +92,7 @@ struct LinkFacts {
     std::uint32_t flags;
 };
 
-// In a proxy's HELLO, and then in its WELCOME: msg_calls_taken and msg_limit_reached are in use. A
+// In a proxy's HELLO, and then in its WELCOME: messages 202 to 204 are in use. A
 // network VM may run another release than dom0.
 inline constexpr std::uint32_t feature_call_window = 1U << 31;
 

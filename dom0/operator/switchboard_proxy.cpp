@@ -28,6 +28,13 @@ Result<> Switchboard::receive_from_proxy(PeerId from, const Message& message) {
         case msg_calls_taken:
             on_calls_taken(from, message.as<circuit_msg_status>());
             return {};
+        case msg_others_waiting: {
+            const Link* link = link_of(from, message.as<circuit_msg_status>().id);
+            if (link != nullptr && are_others_waiting(link->owner())) {
+                send(from, make_status(msg_others_waiting, link->id));
+            }
+            return {};
+        }
         case msg_limit_reached:
             return on_limit_reached(from, message.as<circuit_msg_status>());
         case msg_port_result:

@@ -50,6 +50,8 @@ struct Account {
     Bandwidth bandwidth;
     Pace pace;
     Budget idle_signals, refused_peers;
+    TokenBucket asks_who_waits;
+    Instant others_wait_until;  // as the operator has said
     LogThrottle log;
     Instant unlinked;  // when its latest link ended
 };

@@ -128,7 +128,12 @@ Result<bool> GuestLink::hear_guest() {
 bool GuestLink::is_excess(Budget& budget, Duration time, ProxyLimit limit) {
     const Instant now = context_.loop().now();
     budget.charge(time, now);
-    if (!budget.is_spent(now) || !context_.demand().by_others_than(domid_, now)) return false;
+    if (!budget.is_spent(now)) return false;
+    if (context_.has_call_window() && account_->asks_who_waits.take({1, Demand::memory / 2}, now)) {
+        context_.tell(bytes_of(make_status(msg_others_waiting, id_)));
+    }
+    if (now >= account_->others_wait_until && !context_.demand().by_others_than(domid_, now))
+        return false;
     account_->reached.note(limit);
     return true;
 }
@@ -351,6 +356,10 @@ void GuestLink::on_verdict(const FlowMessage& answer) {
     if (auto* udp = dynamic_cast<UdpCircuit*>(circuits_[bell->second].get())) {
         udp->on_verdict(answer);
     }
+}
+
+void GuestLink::on_others_waiting() {
+    account_->others_wait_until = context_.loop().now() + Demand::memory;
 }
 
 void GuestLink::expire_verdicts() {

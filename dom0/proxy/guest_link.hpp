@@ -37,6 +37,7 @@ class GuestLink {
     void kill(CircuitId id);
     void on_verdict(const FlowMessage& answer);
     void on_dns_noted(CircuitId id);
+    void on_others_waiting();
     void expire_verdicts();
     void report_usage();
     void announce();

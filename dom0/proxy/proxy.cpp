@@ -160,6 +160,10 @@ Result<> Proxy::handle(const Message& message) {
             if (GuestLink* link = find(answer.link)) link->on_verdict(answer);
             break;
         }
+        case msg_others_waiting:
+            if (GuestLink* link = find(message.as<circuit_msg_status>().id))
+                link->on_others_waiting();
+            break;
         case msg_flows_stale:
             for (auto& [id, link] : links_) link->expire_verdicts();
             break;

@@ -146,6 +146,17 @@ TEST_F(CallQueueTest, EachVmHasItsOwnWindowAtTheProxy) {
     EXPECT_EQ(sent[proxy_peer].size(), call_window / 2);
 }
 
+TEST_F(CallQueueTest, TheProxyIsToldWhenOthersHaveADirectCircuit) {
+    const auto question = make_status(msg_others_waiting, open(a, proxy_peer).link);
+    elapsed += Demand::memory;
+    say(proxy_peer, question);
+    EXPECT_TRUE(sent[proxy_peer].empty());
+    open(b, c);
+    elapsed += Demand::memory;
+    say(proxy_peer, question);
+    EXPECT_EQ(take(proxy_peer, msg_others_waiting).id, question.id);
+}
+
 TEST_F(CallQueueTest, AProxyOfTheFirstReleaseNeedsNoWindow) {
     board.channel_closed(proxy_peer, {ENOTCONN, "left"});
     proxy_features = 0;
