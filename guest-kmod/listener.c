@@ -14,17 +14,13 @@
 #include "stats.h"
 #include "stream.h"
 
-/* Calls that one listener keeps waiting behind a full backlog, where TCP's callers would retry. */
-#define LISTENER_WAITING_LIMIT 1024
-
 struct listener {
 	struct hlist_node node;
 	struct sock *sk;
 	/* Each stream in these lists has a reference. */
 	struct list_head ready;
-	struct list_head waiting;
+	struct list_head waiting; /* Behind a full backlog, where TCP's callers would retry. */
 	unsigned int ready_count;
-	unsigned int waiting_count;
 };
 
 /* Guards the table and every listener in it. Taken before a circuit's lock. */
@@ -41,17 +37,11 @@ static struct listener *listener_find(const struct sock *sk)
 	return NULL;
 }
 
-static void listener_forget_ended(struct listener *listener)
+static void listener_remove(struct listener *listener, struct stream *stream)
 {
-	struct stream *stream, *next;
-
-	list_for_each_entry_safe(stream, next, &listener->waiting, node) {
-		if (!circuit_has_ended(&stream->circuit))
-			continue;
-		list_del(&stream->node);
-		listener->waiting_count--;
-		stream_put(stream);
-	}
+	list_del(&stream->node);
+	listener->ready_count -= stream->admitted;
+	stream->listener = NULL;
 }
 
 /* Completes waiting calls while the backlog has room. The caller itself serves @except. */
@@ -59,23 +49,40 @@ static void listener_admit(struct listener *listener, const struct circuit *exce
 {
 	struct sock *sk = listener->sk;
 
-	while (listener->waiting_count &&
+	while (!list_empty(&listener->waiting) &&
 	       listener->ready_count <= READ_ONCE(sk->sk_max_ack_backlog)) {
 		struct stream *stream = list_first_entry(&listener->waiting, struct stream, node);
 
-		listener->waiting_count--;
-		if (circuit_has_ended(&stream->circuit)) {
-			list_del(&stream->node);
-			stream_put(stream);
-			continue;
-		}
 		list_move_tail(&stream->node, &listener->ready);
+		stream->admitted = true;
 		listener->ready_count++;
 		setup_accept(&stream->circuit);
 		if (&stream->circuit != except)
 			circuit_schedule(&stream->circuit);
 		sk->sk_data_ready(sk);
 	}
+}
+
+void listener_forget(struct circuit *circuit)
+{
+	struct stream *stream = stream_of(circuit);
+	struct listener *listener;
+	bool forget;
+
+	/* As in TCP, a connection that was made is accepted even after its reset. */
+	if (circuit->caller || circuit->base)
+		return;
+	spin_lock_bh(&listeners_lock);
+	listener = stream->listener;
+	/* The last stays too: poll() may have promised it to an accept() that would block. */
+	forget = listener && (!stream->admitted || listener->ready_count > 1);
+	if (forget) {
+		listener_remove(listener, stream);
+		listener_admit(listener, NULL);
+	}
+	spin_unlock_bh(&listeners_lock);
+	if (forget)
+		stream_put(stream);
 }
 
 int listener_listen(struct socket *sock, int backlog)
@@ -121,11 +128,13 @@ void listener_stop(struct sock *sk)
 	if (listener) {
 		hash_del(&listener->node);
 		claim_not_listening(sk);
+		list_splice(&listener->waiting, &listener->ready);
+		list_for_each_entry(stream, &listener->ready, node)
+			stream->listener = NULL;
 	}
 	spin_unlock_bh(&listeners_lock);
 	if (!listener)
 		return;
-	list_splice(&listener->waiting, &listener->ready);
 	list_for_each_entry_safe(stream, next, &listener->ready, node)
 		listener_discard(stream);
 	kfree(listener);
@@ -153,27 +162,19 @@ static struct sock *listener_look_up(const struct circuit *circuit)
 int listener_offer(struct circuit *circuit)
 {
 	struct listener *listener;
-	int error = 0;
 
 	rcu_read_lock();
 	spin_lock_bh(&listeners_lock);
 	listener = listener_find(listener_look_up(circuit));
-	if (listener && listener->waiting_count >= LISTENER_WAITING_LIMIT)
-		listener_forget_ended(listener);
-	if (!listener) {
-		error = -ECONNREFUSED;
-	} else if (listener->waiting_count >= LISTENER_WAITING_LIMIT) {
-		stat_limit_reached("calls that wait behind a full backlog");
-		error = -ECONNREFUSED;
-	} else {
+	if (listener) {
 		circuit_get(circuit);
+		stream_of(circuit)->listener = listener;
 		list_add_tail(&stream_of(circuit)->node, &listener->waiting);
-		listener->waiting_count++;
 		listener_admit(listener, circuit);
 	}
 	spin_unlock_bh(&listeners_lock);
 	rcu_read_unlock();
-	return error;
+	return listener ? 0 : -ECONNREFUSED;
 }
 
 static bool listener_has_ready(const struct sock *sk)
@@ -204,8 +205,7 @@ static struct stream *listener_take(const struct sock *sk)
 	listener = listener_find(sk);
 	if (listener && listener->ready_count) {
 		stream = list_first_entry(&listener->ready, struct stream, node);
-		list_del(&stream->node);
-		listener->ready_count--;
+		listener_remove(listener, stream);
 		listener_admit(listener, NULL);
 	}
 	spin_unlock_bh(&listeners_lock);

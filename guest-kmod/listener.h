@@ -17,5 +17,7 @@ __poll_t listener_poll(struct sock *sk, __poll_t events);
 
 /* Queues an offered stream with the socket that TCP would choose, or returns why not. */
 int listener_offer(struct circuit *circuit);
+/* A stream has ended. If it never opened, it gives up its place in the queue. */
+void listener_forget(struct circuit *circuit);
 
 #endif /* XEN_CIRCUIT_LISTENER_H */

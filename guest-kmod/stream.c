@@ -4,6 +4,7 @@
 #include <net/tcp.h>
 
 #include "hook.h"
+#include "listener.h"
 #include "stream.h"
 #include "transfer.h"
 
@@ -317,8 +318,11 @@ static void stream_changed(struct circuit *circuit)
 
 struct circuit *stream_new_circuit(void)
 {
-	static const struct circuit_ops ops = {.changed = stream_changed,
-					       .serve = stream_timer_serve};
+	static const struct circuit_ops ops = {
+		.changed = stream_changed,
+		.serve = stream_timer_serve,
+		.ended = listener_forget,
+	};
 	struct stream *stream = kzalloc(sizeof(*stream), GFP_KERNEL);
 
 	if (!stream)

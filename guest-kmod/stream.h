@@ -42,6 +42,9 @@ struct stream {
 	struct stream_timer timer;
 	/* In a listener's queue until it is accepted, and then in the list of all streams. */
 	struct list_head node;
+	/* While it is in that queue. Both are under the listeners' lock. */
+	struct listener *listener;
+	bool admitted;
 
 	/* The rest is under circuit.lock. */
 	struct sock *sk; /* NULL before accept() and after close(). */
