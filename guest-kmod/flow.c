@@ -14,7 +14,8 @@
 
 /* Past this, a new flow of ours replaces the one that has been silent longest. */
 #define FLOW_CALLED_LIMIT 4096
-#define FLOW_INCOMING_PER_LINK 4096
+/* With those that still close. A callee admits as many, since a new call can overtake a CLOSE. */
+#define FLOW_OPEN_LIMIT (2 * FLOW_CALLED_LIMIT)
 /* Policy's `drop` is silent. After this long, the next datagram asks again. */
 #define FLOW_CALL_TIMEOUT (30 * HZ)
 
@@ -173,7 +174,7 @@ static struct flow *flow_call(const struct flow_key *key, const struct packet *p
 {
 	struct flow *flow = NULL;
 
-	if (atomic_read(&called_and_closing) < 2 * FLOW_CALLED_LIMIT)
+	if (atomic_read(&called_and_closing) < FLOW_OPEN_LIMIT)
 		flow = flow_new(GFP_ATOMIC | __GFP_NOWARN);
 	if (!flow || called_count >= FLOW_CALLED_LIMIT)
 		stat_limit_reached("UDP flows");
@@ -361,7 +362,7 @@ int flow_offer(struct circuit *circuit)
 
 	if (!sk)
 		return -ECONNREFUSED;
-	if (!atomic_add_unless(&circuit->link->incoming_flows, 1, FLOW_INCOMING_PER_LINK)) {
+	if (!atomic_add_unless(&circuit->link->incoming_flows, 1, FLOW_OPEN_LIMIT)) {
 		sock_put(sk);
 		stat_limit_reached("UDP flows from one peer");
 		return -ENOBUFS;
