@@ -14,7 +14,10 @@
 #include "reserve.h"
 #include "stats.h"
 
-/* Pages that one domain may keep after we are done with them, before it is granted no more. */
+/*
+ * Essential pages that one domain may keep after we are done with them, beyond the most that it has
+ * had in use, which may all close at once. Large rings that it keeps count only as large rings.
+ */
 #define AREA_OWED_PER_DOMAIN 8192
 
 /* Ours however much the devices could take, or half of a table that is smaller still. */
@@ -32,6 +35,8 @@ struct account {
 	unsigned int areas;
 	unsigned int granted_pages;
 	unsigned int growth_pages;
+	unsigned int used_pages; /* Essential and granted, and not yet owed. */
+	unsigned int most_used_pages;
 	unsigned int owed_pages;
 };
 
@@ -79,11 +84,16 @@ static bool account_allows(const struct account *account, const struct area *are
 		stat_limit_reached("grants to one peer");
 		return false;
 	}
-	if (account->owed_pages > AREA_OWED_PER_DOMAIN) {
+	if (account->owed_pages > account->most_used_pages + AREA_OWED_PER_DOMAIN) {
 		stat_limit_reached("pages that one peer has not unmapped");
 		return false;
 	}
 	return true;
+}
+
+static bool area_can_be_owed(const struct area *area)
+{
+	return !area->foreign && area->use != AREA_GROWTH;
 }
 
 static void account_add(struct account *account, const struct area *area, int sign)
@@ -95,6 +105,9 @@ static void account_add(struct account *account, const struct area *area, int si
 		account->granted_pages += pages;
 	if (area->owed)
 		account->owed_pages += pages;
+	else if (area_can_be_owed(area))
+		account->used_pages += pages;
+	account->most_used_pages = max(account->most_used_pages, account->used_pages);
 	if (area->use == AREA_GROWTH)
 		account->growth_pages += pages;
 	if (area->use == AREA_GROWTH && !area->foreign)
@@ -316,10 +329,11 @@ void area_mark_owed(struct area *area)
 {
 	struct account *account;
 
-	if (!area || area->foreign || area->owed)
+	if (!area || !area_can_be_owed(area) || area->owed)
 		return;
 	mutex_lock(&area_mutex);
 	account = xa_load(&accounts, area->domain);
+	account->used_pages -= area->count;
 	account->owed_pages += area->count;
 	area->owed = true;
 	mutex_unlock(&area_mutex);

@@ -79,15 +79,16 @@ std::string keep_pages(Peer& peer) {
     return is_all(base, mark) && is_all(ring, mark) ? "untouched" : "in use";
 }
 
-// Takes the largest rings of every circuit, says one byte, and keeps it all.
+// Takes the largest rings of its first circuits, says one byte on each, and keeps it all.
 std::string never_unmap(Peer& peer) {
     listen(peer);
-    for (;;) {
+    for (int count = 0;; ++count) {
         End end = peer.answer();
         for (const circuit_side writer : {CIRCUIT_OWNER, CIRCUIT_MAPPER}) {
-            obtain_ring(peer, end, writer, CIRCUIT_RING_MAX_PAGES);
+            if (count < 8) obtain_ring(peer, end, writer, CIRCUIT_RING_MAX_PAGES);
         }
         peer.write(end, "x");
+        for (Letter ignored; peer.take(CIRCUIT_MSG_CLOSE, ignored);) continue;
     }
 }
 

@@ -422,13 +422,15 @@ def test_granted_pages_come_blank_and_are_not_reused_while_mapped(rogue, vm2, by
         assert go_on(process) == "untouched"
 
 
+@pytest.mark.slow
 def test_a_peer_that_never_unmaps_has_a_quota(rogue, vm2, bystander):
     before = stats(vm2)
     with rogue.running("never-unmap"), \
             vm2.spawn_python(PERSISTENT_CLIENT, rogue.guest.ipv4, PORT, "close") as client:
-        assert client.readline().split()[1] == "ENOBUFS"
+        assert client.readline(300).split()[1] == "ENOBUFS"
         now = stats(vm2)
-        assert 8192 < now["granted_pages"] - before["granted_pages"] < 8192 + 2 * 1026 + 16
+        rings = 8 * 1024  # These do not count toward it.
+        assert 8192 < now["granted_pages"] - before["granted_pages"] - rings < 8192 + 32
         assert now["limits_reached"] > before["limits_reached"]
         assert disk_reads(vm2)
         bystander.check()
@@ -462,6 +464,6 @@ def test_a_rogue_that_is_destroyed_gives_everything_back(lab, rogue, vm2, dom0):
     doomed.guest.run("rmmod xen_circuit")
     with doomed.running("never-unmap"), \
             vm2.spawn_python(PERSISTENT_CLIENT, doomed.guest.ipv4, PORT, "close") as client:
-        assert client.readline().split()[1] == "ENOBUFS"
+        assert client.readline(300).split()[1] == "ENOBUFS"
         doomed.guest.destroy()
     await_value(lambda: zombies(dom0), [])
