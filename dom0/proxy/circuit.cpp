@@ -95,8 +95,9 @@ Result<Turn> Circuit::on_ring_message(const Message& message) {
         std::array<std::uint32_t, CIRCUIT_RING_MAX_PAGES> untrusted_refs;
         std::memcpy(untrusted_refs.data(), message.bytes().data() + sizeof(request),
                     request.pages * sizeof(std::uint32_t));
-        const auto mapped =
-            memory_->on_offer(writer, std::span(untrusted_refs).first(request.pages));
+        if (writer == CIRCUIT_OWNER) answer.flags = request.flags & CIRCUIT_RING_RECALL;
+        const auto mapped = memory_->on_offer(writer, answer.flags != 0,
+                                              std::span(untrusted_refs).first(request.pages));
         if (!mapped) return error_of(mapped);
         if (!*mapped && request.pages != 0) link_.warn("was refused a larger ring");
         answer.header.type = CIRCUIT_MSG_RING_MAPPED;

@@ -37,7 +37,7 @@ circuit_buffer CircuitMemory::buffer_of(const Ring& ring, circuit_side writer) c
                        CIRCUIT_BASE_RING_SIZE(writer));
 }
 
-Result<bool> CircuitMemory::on_offer(circuit_side writer,
+Result<bool> CircuitMemory::on_offer(circuit_side writer, bool recalled,
                                      std::span<const std::uint32_t> untrusted_refs) {
     Direction& direction = directions_[writer];
     if (direction.offered) return violation("RING_OFFER came during another move");
@@ -57,7 +57,7 @@ Result<bool> CircuitMemory::on_offer(circuit_side writer,
     }
 
     if (writer == CIRCUIT_OWNER) {
-        reader_.expect(buffer_of(ring, writer));
+        reader_.expect(buffer_of(ring, writer), recalled);
     } else {
         if (!writer_.move(buffer_of(ring, writer))) return false;
         written_at_move_ = writer_.total();

@@ -20,7 +20,7 @@ class CircuitMemory {
     [[nodiscard]] RingWriter& writer() { return writer_; }
 
     // Steps 2 and 4 of a move. The first returns false to decline.
-    [[nodiscard]] Result<bool> on_offer(circuit_side writer,
+    [[nodiscard]] Result<bool> on_offer(circuit_side writer, bool recalled,
                                         std::span<const std::uint32_t> untrusted_refs);
     [[nodiscard]] Result<> on_commit(circuit_side writer, bool declined);
 

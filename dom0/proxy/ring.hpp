@@ -46,6 +46,7 @@ class RingReader : public RingEnd {
 
     // May follow the writer to another ring, which makes earlier segments void.
     [[nodiscard]] Result<std::uint32_t> readable() {
+        if (holds_still()) return 0;
         const std::int32_t count = circuit_ring_readable(&ring_);
         if (count < 0) return violation("a ring has an impossible write position");
         return count;
@@ -78,11 +79,18 @@ class RingReader : public RingEnd {
         return circuit_ring_consume(&ring_, length);
     }
     // Returns true if they are there already.
-    [[nodiscard]] bool await(std::uint32_t bytes) { return circuit_ring_await_data(&ring_, bytes); }
+    [[nodiscard]] bool await(std::uint32_t bytes) {
+        return !holds_still() && circuit_ring_await_data(&ring_, bytes);
+    }
 
-    void expect(const circuit_buffer& next) { circuit_ring_expect(&ring_, &next); }
+    // With `recalled`, nothing is readable meanwhile, so the writer may take its bytes back.
+    void expect(const circuit_buffer& next, bool recalled = false) {
+        circuit_ring_expect(&ring_, &next);
+        recalled_ = recalled;
+    }
     // Returns true if the writer has made the move that was expected.
     [[nodiscard]] Result<bool> stop_expecting() {
+        recalled_ = false;
         if (const auto followed = readable(); !followed) return error_of(followed);
         const bool moved = ring_.next.size == 0;
         expect({});
@@ -90,7 +98,11 @@ class RingReader : public RingEnd {
     }
 
   private:
+    // A writer that has finished or given up takes nothing back, and may never commit.
+    [[nodiscard]] bool holds_still() const { return recalled_ && !finished() && !abandoned(); }
+
     std::uint32_t urgent_passed_ = 0;
+    bool recalled_ = false;
 };
 
 class RingWriter : public RingEnd {

@@ -16,6 +16,9 @@ circuit_model_test(AWakeUpIsLostWithoutTheBellsRecheck wake_up ${stuck} -DNO_BEL
 
 circuit_model_test(AnOwnersStreamSurvivesMovesAndClose resize_close ${sound} -DWRITER=OWNER)
 circuit_model_test(AMappersStreamSurvivesMovesAndClose resize_close ${sound} -DWRITER=MAPPER)
+circuit_model_test(AStreamSurvivesARecall resize_close ${sound} -DWRITER=OWNER -DRECALL)
+circuit_model_test(AStreamBreaksIfARecalledReaderReadsOn resize_close ${wrong}
+                   -DWRITER=OWNER -DRECALL -DREAD_ON)
 circuit_model_test(BytesAreWrongIfTheGenerationIsLoadedFirst resize_close ${wrong}
                    -DWRITER=MAPPER -DGENERATION_FIRST)
 circuit_model_test(AStreamIsCutIfItsFlagIsLoadedLast resize_close ${wrong}

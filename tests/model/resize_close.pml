@@ -2,8 +2,9 @@
 /*
  * One direction of a circuit while its ring moves and its ends close, as in docs/abi.md, ring.h,
  * resize.c and circuit.c. The owner offers any ring at any time, the mapper may decline, and either
- * end may reset. An end is one process, since its calls are serialised, and it polls for room or
- * bytes, since wake-ups have a model of their own.
+ * end may reset. With -DRECALL the owner writes, and takes its bytes back from a mapper that holds
+ * still, as the proxy does. An end is one process, since its calls are serialised, and it polls for
+ * room or bytes, since wake-ups have a model of their own.
  *
  * It asserts that every byte is right, that an end of file comes only after all of them, that no
  * ring is touched once it is gone or freed while it is mapped, that an honest end never looks like
@@ -11,6 +12,8 @@
  * end state.
  *
  *   -DWRITER=OWNER or -DWRITER=MAPPER
+ *   -DRECALL            every offer of the base ring is a recall
+ *   -DREAD_ON           broken: the reader does not hold still for a recall
  *   -DGENERATION_FIRST  broken: circuit_ring_readable() loads the generation before `written`
  *   -DFLAG_LAST         broken: the reader looks at CIRCUIT_STREAM_FINISHED after the bytes
  *   -DFREE_AT_COMMIT    broken: the owner does not wait for RING_RELEASED
@@ -107,7 +110,25 @@ inline move() {
 	fi
 }
 
+/* transfer_take_back(). The loop in circuit_end() writes those bytes again. */
+inline take_back() {
+#ifdef RECALL
+	if
+	:: spare == BASE && !finished -> count = position[READER]; position[WRITER] = count
+	:: skip /* No memory. */
+	fi
+#else
+	skip
+#endif
+}
+
 /* ---- The reader ---- */
+
+#if defined(RECALL) && !defined(READ_ON)
+#define HOLDS_STILL (step == RING_MAPPED && spare == BASE && !finished)
+#else
+#define HOLDS_STILL false
+#endif
 
 /* circuit_ring_readable(), into `count`. */
 inline readable() {
@@ -212,7 +233,7 @@ inline on_mapped() {
 	assert(step == RING_OFFER);
 	if
 	:: side == READER -> follow(!value)
-	:: side == WRITER && !value -> move()
+	:: side == WRITER && !value -> take_back(); move()
 	:: else
 	fi;
 	if
@@ -255,7 +276,7 @@ proctype circuit_end(bit side) {
 	:: atomic { side == WRITER && position[WRITER] < TOTAL && HAS_ROOM -> put_byte() };
 		position[WRITER]++
 	:: atomic { side == WRITER && position[WRITER] == TOTAL && !finished -> finished = true }
-	:: side == READER && !at_end -> read()
+	:: side == READER && !at_end && !HOLDS_STILL -> read()
 	:: inbox[side] ? type, value;
 		if
 		:: type == RING_OFFER -> on_offer()

@@ -366,6 +366,12 @@ struct circuit_msg_options {
 	struct circuit_options options;
 };
 
+/*
+ * In a RING_OFFER of zero pages: the owner wants the ring back, although it holds unread bytes.
+ * In the RING_MAPPED that answers it: the reader holds still, so the writer may take them back.
+ */
+#define CIRCUIT_RING_RECALL (1U << 0)
+
 /* RING_OFFER is followed by @pages grant references. Zero pages stand for the base ring. */
 struct circuit_msg_ring {
 	struct circuit_header header;
@@ -373,7 +379,7 @@ struct circuit_msg_ring {
 	__u16 pages;
 	__u8 writer; /* The direction, as an enum circuit_side. */
 	__u8 declined; /* In RING_MAPPED and RING_COMMIT: the old ring stays. */
-	__u32 reserved;
+	__u32 flags;
 };
 
 #define CIRCUIT_ASSERT_SIZE(type, size) static_assert(sizeof(struct type) == (size), #type)

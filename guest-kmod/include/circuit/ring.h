@@ -161,6 +161,13 @@ static inline bool circuit_ring_move(struct circuit_ring *ring, const struct cir
 	return true;
 }
 
+/* Unpublishes the last @length bytes. Only while the reader holds still: CIRCUIT_RING_RECALL. */
+static inline void circuit_ring_take_back(struct circuit_ring *ring, __u32 length)
+{
+	ring->position -= length;
+	circuit_store(&ring->shared->written, ring->position);
+}
+
 /* ---- The reader ---- */
 
 /* Lets the writer move to @next. circuit_ring_readable() follows it, and clears ring->next.size. */

@@ -263,7 +263,8 @@ GuestEnd Rig::open(std::uint64_t nonce_error) {
             {&control->from[CIRCUIT_MAPPER], base(CIRCUIT_MAPPER)}};
 }
 
-circuit_buffer Rig::offer_ring(GuestEnd& end, circuit_side writer, std::uint16_t pages) {
+circuit_buffer Rig::offer_ring(GuestEnd& end, circuit_side writer, std::uint16_t pages,
+                               std::uint32_t flags) {
     struct {
         circuit_msg_ring head;
         std::array<std::uint32_t, CIRCUIT_RING_MAX_PAGES> refs;
@@ -272,13 +273,16 @@ circuit_buffer Rig::offer_ring(GuestEnd& end, circuit_side writer, std::uint16_t
     offer.head.id = end.id;
     offer.head.pages = pages;
     offer.head.writer = writer;
+    offer.head.flags = flags;
     auto* base = reinterpret_cast<std::uint8_t*>(end.control) + CIRCUIT_BASE_RING_OFFSET(writer);
     const circuit_buffer buffer =
         pages == 0 ? proxy::flat_buffer(base, CIRCUIT_BASE_RING_SIZE(writer))
                    : proxy::flat_buffer(grant(std::span(offer.refs).first(pages)), pages * page);
     if (writer == CIRCUIT_MAPPER) end.in.expect(buffer);
     tell_proxy(bytes_of(offer));
-    const bool declined = await<circuit_msg_ring>(CIRCUIT_MSG_RING_MAPPED).declined != 0;
+    const auto mapped = await<circuit_msg_ring>(CIRCUIT_MSG_RING_MAPPED);
+    const bool declined = mapped.declined != 0;
+    require(mapped.flags == (writer == CIRCUIT_OWNER ? flags : 0), "RING_MAPPED has other flags");
     if (writer == CIRCUIT_MAPPER) {
         require(end.in.stop_expecting().value() != declined, "RING_MAPPED is untrue");
     }

@@ -71,7 +71,8 @@ class Rig : public testing::Test {
     // Follows a call() up to OPEN.
     GuestEnd open(std::uint64_t nonce_error = 0);
     // Steps 1 and 2 of a move. Returns the new ring, of size 0 if the proxy declined.
-    circuit_buffer offer_ring(GuestEnd& end, circuit_side writer, std::uint16_t pages);
+    circuit_buffer offer_ring(GuestEnd& end, circuit_side writer, std::uint16_t pages,
+                              std::uint32_t flags = 0);
     void commit_ring(const GuestEnd& end, circuit_side writer, bool declined = false);
     void resize(GuestEnd& end, circuit_side writer, std::uint16_t pages);
     void ring(std::uint32_t bell);

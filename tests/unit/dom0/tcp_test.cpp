@@ -308,6 +308,35 @@ TEST_F(TcpTest, AMoveCanBeDeclinedByEitherSide) {
     EXPECT_EQ(read(end, 10000), pattern(10000));
 }
 
+TEST_F(TcpTest, ARecalledRingIsLeftUnreadSoThatItsWriterCanTakeBytesBack) {
+    GuestEnd end = connect();
+    resize(end, CIRCUIT_OWNER, 16);
+    const circuit_buffer base = offer_ring(end, CIRCUIT_OWNER, 0, CIRCUIT_RING_RECALL);
+    end.control->from[CIRCUIT_OWNER].written = 10000;
+    ring(end.proxy_bell);
+    run_until_idle();
+    ASSERT_EQ(end.control->from[CIRCUIT_OWNER].consumed, 0U);
+
+    end.control->from[CIRCUIT_OWNER].written = 0;
+    ASSERT_TRUE(end.out.move(base));
+    write(end, "again");
+    commit_ring(end, CIRCUIT_OWNER);
+    await<circuit_msg_ring>(CIRCUIT_MSG_RING_RELEASED);
+    EXPECT_EQ(mapped_pages, link_and_base);
+    finish(end);
+    EXPECT_EQ(ending(), Ending("again", 0));
+}
+
+TEST_F(TcpTest, AStreamThatClosesDuringARecallIsDelivered) {
+    GuestEnd end = connect();
+    resize(end, CIRCUIT_OWNER, 16);
+    offer_ring(end, CIRCUIT_OWNER, 0, CIRCUIT_RING_RECALL);
+    write(end, pattern(10000));
+    finish(end);
+    close(end);
+    EXPECT_EQ(ending(), Ending(pattern(10000), 0));
+}
+
 TEST_F(TcpTest, AViolationResetsItsCircuitAlone) {
     GuestEnd bystander = connect();
     Fd bystanders_server = std::move(server);
