@@ -59,20 +59,44 @@ static unsigned int grant_budget(void)
 	return all - min(reserve_grants(), all - min(all / 2, AREA_LEAST_BUDGET));
 }
 
+static void room_limit(struct area_room *room, long left, long yielding)
+{
+	room->pages = clamp_t(long, left, 0, room->pages);
+	room->scarce |= left < yielding;
+}
+
+static struct area_room account_room(const struct account *account, bool foreign, long pinned)
+{
+	const long taken = account ? account->growth_pages : 0;
+	const long granted = granted_growth_pages;
+	struct area_room room = {.pages = AREA_GROWTH_PER_DOMAIN};
+
+	room_limit(&room, AREA_GROWTH_PER_DOMAIN - taken, taken - pinned);
+	if (foreign)
+		return room;
+	room_limit(&room, totalram_pages() / 6 - granted, granted - pinned);
+	room_limit(&room, grant_budget() / 8 * 7 - stat_read(granted_pages), granted - pinned);
+	return room;
+}
+
+struct area_room area_growth_room(domid_t domain, bool foreign, long pinned)
+{
+	struct area_room room;
+
+	mutex_lock(&area_mutex);
+	room = account_room(xa_load(&accounts, domain), foreign, pinned);
+	mutex_unlock(&area_mutex);
+	return room;
+}
+
 static bool account_allows(const struct account *account, const struct area *area)
 {
 	const unsigned long granted = stat_read(granted_pages) + area->count;
 
 	if (area->foreign && mappings_refused)
 		return false;
-	if (area->use == AREA_GROWTH) {
-		if (account->growth_pages + area->count > AREA_GROWTH_PER_DOMAIN)
-			return false;
-		return area->foreign ||
-		       (granted <= grant_budget() / 8 * 7 &&
-			granted_growth_pages + area->count <= totalram_pages() / 6 &&
-			account->owed_pages <= AREA_OWED_PER_DOMAIN);
-	}
+	if (area->use == AREA_GROWTH)
+		return area->count <= account_room(account, area->foreign, 0).pages;
 	if (area->foreign || area->use == AREA_CONTROL)
 		return true;
 	if (granted > grant_budget()) {

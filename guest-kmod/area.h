@@ -34,6 +34,15 @@ struct area *area_grant(domid_t domain, unsigned int count, enum area_use use);
 struct area *area_map(domid_t domain, const u32 *untrusted_refs, unsigned int count,
 		      enum area_use use);
 
+/* What is left for large rings with one domain. */
+struct area_room {
+	unsigned int pages;
+	bool scarce; /* The large rings that could yield have more than is left. */
+};
+
+/* @pinned is the pages of those that never yield. */
+struct area_room area_growth_room(domid_t domain, bool foreign, long pinned);
+
 /* We are done with a granted area, and wait for the peer's word. Takes NULL and mapped ones too. */
 void area_mark_owed(struct area *area);
 /* Unmaps, or ends the grants: now if the peer has let go, or else when it does. Takes NULL. */

@@ -9,6 +9,7 @@
 #include "main.h"
 #include "resize.h"
 #include "setup.h"
+#include "sizing.h"
 #include "stats.h"
 #include "transfer.h"
 #include "view.h"
@@ -284,7 +285,7 @@ static void circuit_drain_orphan(struct circuit *circuit, bool progressed)
 		if (transfer_available(circuit))
 			error = ECONNRESET;
 	}
-	if (!circuit->tx.queue.bytes || (error && !resize_growth_expected(circuit))) {
+	if (!circuit->tx.queue.bytes || (error && !sizing_growth_expected(circuit))) {
 		circuit_end(circuit, error);
 		return;
 	}
@@ -321,7 +322,7 @@ static void circuit_while_open(struct circuit *circuit, bool link_down)
 	if (orphan)
 		circuit_drain_orphan(circuit, progressed);
 	if (circuit->state == CIRCUIT_OPEN)
-		resize_serve(circuit);
+		sizing_serve(circuit);
 }
 
 static void circuit_service(struct circuit *circuit)
@@ -404,6 +405,8 @@ static void circuit_timer(struct timer_list *timer)
 
 void circuit_init(struct circuit *circuit, const struct circuit_ops *ops, u8 protocol)
 {
+	const bool stream = protocol == IPPROTO_TCP;
+
 	kref_init(&circuit->refs);
 	circuit_get(circuit);
 	circuit->ops = ops;
@@ -413,8 +416,8 @@ void circuit_init(struct circuit *circuit, const struct circuit_ops *ops, u8 pro
 	INIT_WORK(&circuit->work, circuit_work);
 	timer_setup(&circuit->timer, circuit_timer, 0);
 	parcel_list_init(&circuit->inbox);
-	queue_init(&circuit->tx.queue, &stat_values[STAT_send_queue_bytes]);
-	queue_init(&circuit->rx.queue, &stat_values[STAT_receive_queue_bytes]);
+	queue_init(&circuit->tx.queue, stream ? QUEUE_STREAM_SEND : QUEUE_DATAGRAM_SEND);
+	queue_init(&circuit->rx.queue, stream ? QUEUE_STREAM_RECEIVE : QUEUE_DATAGRAM_RECEIVE);
 	circuit->grow_after = jiffies;
 	stat_add(circuits, 1);
 }

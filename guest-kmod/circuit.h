@@ -59,7 +59,8 @@ struct circuit_half {
 	struct area *area; /* NULL for the base ring. */
 	struct area *spare; /* During a resize, the one of the two that is not in use. */
 	enum resize_step step;
-	u32 moved_at; /* The position at the last resize. */
+	bool recalled; /* The last offer of the base ring had CIRCUIT_RING_RECALL. */
+	u32 total_earned; /* As much of @total as has counted toward the link's pace. */
 	u32 checked_at; /* The position at the last check for idleness. */
 };
 
@@ -124,6 +125,9 @@ struct circuit {
 	bool draining;
 	u8 unanswered_wants;
 	unsigned long grow_after;
+	u32 measured_from; /* The sending position, and the time, from which its pace counts. */
+	unsigned long measured_since;
+	bool dozing; /* It has a stalled ring, which it keeps while there are pages to spare. */
 	unsigned long shrink_after;
 	unsigned long shrink_interval;
 

@@ -57,7 +57,8 @@ void datagram_send(struct circuit *circuit, const struct packet *packet, struct 
 	};
 
 	if (length > CIRCUIT_DATAGRAM_MAX || circuit_has_ended(circuit) || circuit->tx.finished ||
-	    READ_ONCE(circuit->fault) || transfer_room(circuit) < CIRCUIT_FRAME_SIZE(length)) {
+	    READ_ONCE(circuit->fault) ||
+	    !transfer_takes_whole(circuit, CIRCUIT_FRAME_SIZE(length))) {
 		stat_add(datagrams_dropped, 1);
 		return;
 	}

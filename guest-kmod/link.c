@@ -39,6 +39,9 @@ static void link_hear(void *context, u32 bell)
 	} else if (bell == CIRCUIT_BELL_MESSAGES) {
 		news = transfer_peer_advanced(&link->in, &link->out, &link->progress);
 		link_schedule(link);
+	} else if (atomic_add_unless(&link->stray_bells, -1, 0)) {
+		link->heard = true;
+		return;
 	} else {
 		link->credit--;
 		return;
@@ -327,7 +330,6 @@ int link_add_circuit(struct link *link, struct circuit *circuit, u64 id)
 		xa_erase(&link->circuits_by_bell, circuit->bell);
 		return error;
 	}
-	link_pace_add_circuit(link);
 	kref_get(&link->refs);
 	circuit->id = id;
 	/* Pairs with circuit_link(): whoever sees the link sees the id and the bell. */
@@ -339,6 +341,7 @@ void link_remove_circuit(struct link *link, struct circuit *circuit)
 {
 	xa_erase(&link->circuits_by_id, circuit->id);
 	xa_erase(&link->circuits_by_bell, circuit->bell);
+	atomic_add_unless(&link->stray_bells, 1, CIRCUIT_BELLS);
 }
 
 void link_kill_circuit(u64 id)

@@ -22,13 +22,24 @@ enum link_fault {
 	LINK_VIOLATED
 };
 
-/* Token buckets for the work that the peer's messages cause. They start empty. */
+/* Work that the peer makes us do. Each kind has a token bucket, which starts empty. */
+enum link_work {
+	LINK_MESSAGES,
+	LINK_PAGES, /* Of large rings, granted or mapped. */
+	LINK_WORK_KINDS
+};
+
+/* Ordinary use earns more than it needs: a circuit, all that it takes to grow both rings fully. */
+#define LINK_MESSAGES_PER_CIRCUIT 32
+#define LINK_MESSAGES_PER_MOVE 8
+#define LINK_PAGES_PER_CIRCUIT (4 * CIRCUIT_RING_MAX_PAGES)
+#define LINK_PAGES_PER_PAGE_CARRIED 2
+
 struct link_pace {
-	long messages;
-	long pages;
+	spinlock_t lock;
+	long tokens[LINK_WORK_KINDS];
 	unsigned long filled_at;
-	atomic_t pages_offered; /* Not yet taken from @pages. */
-	struct timer_list timer; /* Ends a pause. */
+	struct timer_list timer; /* Ends a pause of the messages. */
 };
 
 struct link {
@@ -50,6 +61,7 @@ struct link {
 	unsigned int flows_heard;
 	int credit; /* For bells that bring no news. */
 	u32 progress;
+	atomic_t stray_bells; /* Excused, since they may have crossed our closes. */
 
 	spinlock_t bell_lock;
 	struct circuit_bells our_bells;
@@ -81,10 +93,6 @@ struct link *link_attach(const struct circuit_msg_link *untrusted);
 void link_drop(struct link *link);
 /* Handles the messages that are in the ring now, and no later ones. */
 void link_receive_rest(struct link *link);
-void link_pace_init(struct link *link);
-/* These allow the peer what one more circuit needs: messages when it comes, pages once it opens. */
-void link_pace_add_circuit(struct link *link);
-void link_pace_add_rings(struct link *link);
 
 /* Whether the peer is a proxy in a network VM that passes someone off as this guest itself. */
 bool link_forges(const struct link *link, const struct circuit_endpoint *source);
@@ -108,6 +116,11 @@ void link_for_each_circuit(void (*visit)(struct circuit *circuit));
 /* ---- In any process context ---- */
 
 void link_remove_circuit(struct link *link, struct circuit *circuit);
+void link_pace_init(struct link *link);
+/* Work that has been done already is earned as a negative amount. */
+void link_pace_earn(struct link *link, enum link_work work, long amount);
+/* Returns false, and spends nothing, while the peer is in debt. */
+bool link_pace_spend(struct link *link, enum link_work work, long amount);
 /* A message that cannot be sent takes the link down, so callers have no error to handle. */
 void link_send(struct link *link, const struct circuit_header *message);
 void link_send_close(struct link *link, u64 id, int error);

@@ -11,17 +11,7 @@
 #define LINK_OUTBOX_LIMIT (4U << 20)
 #define LINK_MESSAGES_PER_TURN 32
 
-/*
- * Messages are served ahead of every program, so a peer that sends them without end must wait. Each
- * new circuit adds what it needs to grow both its rings fully, so the rates matter only to old
- * ones.
- */
-#define LINK_MESSAGES_PER_SECOND 2000L
-#define LINK_MESSAGES_SAVED 40000L
-#define LINK_MESSAGES_PER_CIRCUIT 32L
-#define LINK_PAGES_PER_SECOND 8192L
-#define LINK_PAGES_PER_CIRCUIT (4L * CIRCUIT_RING_MAX_PAGES)
-#define LINK_SECONDS_SAVED 4
+/* Messages are served ahead of every program, so a peer that sends them without end must wait. */
 #define LINK_PAUSE DIV_ROUND_UP(HZ, 50)
 
 void link_schedule(struct link *link)
@@ -31,55 +21,9 @@ void link_schedule(struct link *link)
 		link_put(link);
 }
 
-static void link_end_pause(struct timer_list *timer)
-{
-	link_schedule(container_of(timer, struct link, pace.timer));
-}
-
-void link_pace_init(struct link *link)
-{
-	link->pace.filled_at = jiffies;
-	timer_setup(&link->pace.timer, link_end_pause, 0);
-}
-
-static void link_pace_add(struct link_pace *pace, long messages, long pages)
-{
-	pace->messages = min(pace->messages + messages, LINK_MESSAGES_SAVED);
-	pace->pages = min(pace->pages + pages, LINK_SECONDS_SAVED * LINK_PAGES_PER_SECOND);
-}
-
-void link_pace_add_circuit(struct link *link)
-{
-	link_pace_add(&link->pace, LINK_MESSAGES_PER_CIRCUIT, 0);
-}
-
-void link_pace_add_rings(struct link *link)
-{
-	if (!link->local)
-		atomic_sub(LINK_PAGES_PER_CIRCUIT, &link->pace.pages_offered);
-}
-
 bool link_forges(const struct link *link, const struct circuit_endpoint *source)
 {
 	return link->to_proxy && link->domain && !endpoint_is_foreign(source);
-}
-
-static bool link_pace_allows(struct link_pace *pace)
-{
-	const unsigned long now = jiffies;
-	const long elapsed = min_t(unsigned long, now - pace->filled_at, LINK_SECONDS_SAVED * HZ);
-
-	pace->filled_at = now;
-	link_pace_add(pace, elapsed * LINK_MESSAGES_PER_SECOND / HZ,
-		      elapsed * LINK_PAGES_PER_SECOND / HZ - atomic_xchg(&pace->pages_offered, 0));
-	return pace->messages >= 0 && pace->pages >= 0;
-}
-
-static unsigned int link_pages_offered(const struct circuit_header *message)
-{
-	if (message->type != CIRCUIT_MSG_RING_OFFER)
-		return 0;
-	return container_of(message, struct circuit_msg_ring, header)->pages;
 }
 
 static void link_violated(struct link *link, const char *what)
@@ -109,8 +53,6 @@ static bool link_put_message(void *context, const struct circuit_header *message
 
 void link_send(struct link *link, const struct circuit_header *message)
 {
-	if (message->type == CIRCUIT_MSG_RING_OFFER)
-		atomic_add(link_pages_offered(message), &link->pace.pages_offered);
 	mutex_lock(&link->send_mutex);
 	if (!link->down && !READ_ONCE(link->fault) &&
 	    parcel_list_send(&link->outbox, LINK_OUTBOX_LIMIT, message, link_put_message, link)) {
@@ -172,8 +114,7 @@ static bool link_receive(struct link *link, unsigned int most)
 		link->stalled = !link_dispatch(link, &buffer.message);
 		if (link->stalled)
 			return false;
-		link->pace.messages--;
-		link->pace.pages -= link_pages_offered(&buffer.message.header);
+		link_pace_earn(link, LINK_MESSAGES, -1);
 		if (circuit_ring_consume(&link->in, length))
 			link_ring(link, CIRCUIT_BELL_MESSAGES);
 	}
@@ -202,7 +143,7 @@ void link_exchange_messages(struct work_struct *work)
 	mutex_lock(&link->send_mutex);
 	parcel_list_flush(&link->outbox, link_put_message, link);
 	mutex_unlock(&link->send_mutex);
-	if (!link->local && !link_pace_allows(&link->pace)) {
+	if (!link_pace_spend(link, LINK_MESSAGES, 0)) {
 		if (!timer_pending(&link->pace.timer))
 			stat_limit_reached("the rate of one peer's messages");
 		timer_reduce(&link->pace.timer, jiffies + LINK_PAUSE);

@@ -3,9 +3,14 @@
 #include <linux/slab.h>
 
 #include "queue.h"
+#include "stats.h"
 
-/* Each direction's queues may take this part of the guest's memory. */
-#define QUEUE_MEMORY_DIVISOR 4
+/* Xen hands out domain ids in turn, and Linux gives cgroups small ones, so few share a slot. */
+#define QUEUE_SLOTS 1024
+/* The queues that one cgroup fills may take this part of its limit. */
+#define QUEUE_GROUP_DIVISOR 4
+/* Once half of a budget is taken, a queue may have this part of the rest. */
+#define QUEUE_SCARCE_DIVISOR 256
 
 struct chunk {
 	struct list_head node;
@@ -16,46 +21,94 @@ struct chunk {
 
 #define CHUNK_CAPACITY (PAGE_SIZE - sizeof(struct chunk))
 
-void queue_init(struct queue *queue, atomic_long_t *total)
-{
-	static atomic_long_t peerless;
+static const struct {
+	unsigned int memory_divisor; /* The part of the guest's memory that is its budget. */
+	enum stat_index gauge;
+} queue_kinds[QUEUE_KINDS] = {
+	[QUEUE_STREAM_SEND] = {4, STAT_send_queue_bytes},
+	[QUEUE_STREAM_RECEIVE] = {4, STAT_receive_queue_bytes},
+	[QUEUE_DATAGRAM_SEND] = {16, STAT_send_queue_bytes},
+	[QUEUE_DATAGRAM_RECEIVE] = {16, STAT_receive_queue_bytes},
+};
 
-	*queue = (struct queue){.total = total, .share = &peerless};
+/* What a peer has outlasts its links, which it can renew at will. */
+static struct queue_memory {
+	atomic_long_t total;
+	atomic_long_t peerless;
+	atomic_long_t peers[QUEUE_SLOTS];
+} queue_memory[QUEUE_KINDS];
+static atomic_long_t queue_groups[QUEUE_SLOTS];
+
+void queue_init(struct queue *queue, enum queue_kind kind)
+{
+	*queue = (struct queue){.kind = kind, .peer = &queue_memory[kind].peerless};
 	INIT_LIST_HEAD(&queue->chunks);
 }
 
-void queue_set_share(struct queue *queue, atomic_long_t *share)
+void queue_set_peer(struct queue *queue, unsigned int domain)
 {
-	atomic_long_sub(queue->memory, queue->share);
-	atomic_long_add(queue->memory, share);
-	queue->share = share;
+	atomic_long_sub(queue->memory, queue->peer);
+	queue->peer = &queue_memory[queue->kind].peers[domain % QUEUE_SLOTS];
+	atomic_long_add(queue->memory, queue->peer);
 }
 
-static unsigned long queue_budget(void)
+void queue_set_group(struct queue *queue, unsigned int id, unsigned long limit)
 {
-	return totalram_pages() / QUEUE_MEMORY_DIVISOR * PAGE_SIZE;
+	atomic_long_t *group = limit ? &queue_groups[id % QUEUE_SLOTS] : NULL;
+
+	WRITE_ONCE(queue->group_budget, limit / QUEUE_GROUP_DIVISOR);
+	if (group == queue->group)
+		return;
+	if (queue->group)
+		atomic_long_sub(queue->memory, queue->group);
+	if (group)
+		atomic_long_add(queue->memory, group);
+	WRITE_ONCE(queue->group, group);
 }
 
-static unsigned long queue_demand(const struct queue *queue, size_t more)
+static unsigned long queue_budget(const struct queue *queue)
 {
-	return atomic_long_read(queue->total) + atomic_long_read(queue->share) + 2 * more;
+	return totalram_pages() / queue_kinds[queue->kind].memory_divisor * PAGE_SIZE;
 }
 
-bool queue_affords(const struct queue *queue, size_t more)
+static unsigned long queue_demand(const struct queue *queue)
 {
-	return queue_demand(queue, more) <= queue_budget();
+	return atomic_long_read(&queue_memory[queue->kind].total) + atomic_long_read(queue->peer);
 }
 
-bool queue_affords_with_reserve(const struct queue *queue, size_t more)
+bool queue_affords(const struct queue *queue, size_t more, enum queue_need need)
 {
-	return queue_demand(queue, more) <= queue_budget() / 2 * 3;
+	if (queue->group &&
+	    atomic_long_read(queue->group) + more > queue->group_budget / QUEUE_ORDINARY * need)
+		return false;
+	return queue_demand(queue) + 2 * more <= queue_budget(queue) / QUEUE_ORDINARY * need;
+}
+
+static u32 queue_part_of(unsigned long budget, unsigned long taken)
+{
+	if (taken <= budget / 2)
+		return S32_MAX;
+	return min_t(unsigned long, (budget - min(budget, taken)) / QUEUE_SCARCE_DIVISOR, S32_MAX);
+}
+
+u32 queue_allowance(const struct queue *queue)
+{
+	const u32 most = queue_part_of(queue_budget(queue), queue_demand(queue));
+	const atomic_long_t *group = READ_ONCE(queue->group);
+
+	if (!group)
+		return most;
+	return min(most, queue_part_of(READ_ONCE(queue->group_budget), atomic_long_read(group)));
 }
 
 static void queue_charge(struct queue *queue, long memory)
 {
 	queue->memory += memory;
-	atomic_long_add(memory, queue->total);
-	atomic_long_add(memory, queue->share);
+	atomic_long_add(memory, &stat_values[queue_kinds[queue->kind].gauge]);
+	atomic_long_add(memory, &queue_memory[queue->kind].total);
+	atomic_long_add(memory, queue->peer);
+	if (queue->group)
+		atomic_long_add(memory, queue->group);
 }
 
 static struct chunk *queue_tail_with_room(struct queue *queue, gfp_t gfp)
@@ -107,6 +160,19 @@ ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, 
 	}
 	WRITE_ONCE(queue->bytes, queue->bytes + done);
 	return done ? (ssize_t)done : error;
+}
+
+void queue_init_part(struct queue *part, const struct queue *queue)
+{
+	*part = (struct queue){.kind = queue->kind, .peer = queue->peer, .group = queue->group};
+	INIT_LIST_HEAD(&part->chunks);
+}
+
+void queue_prepend(struct queue *queue, struct queue *part)
+{
+	list_splice(&part->chunks, &queue->chunks);
+	queue->memory += part->memory;
+	WRITE_ONCE(queue->bytes, queue->bytes + part->bytes);
 }
 
 size_t queue_peek(const struct queue *queue, size_t offset, struct iov_iter *to, size_t length)

@@ -6,22 +6,47 @@
 #include <linux/list.h>
 #include <linux/uio.h>
 
+/* Each kind has a budget of its own, so stalled streams take no room from datagrams. */
+enum queue_kind {
+	QUEUE_STREAM_SEND,
+	QUEUE_STREAM_RECEIVE,
+	QUEUE_DATAGRAM_SEND,
+	QUEUE_DATAGRAM_RECEIVE,
+	QUEUE_KINDS
+};
+
+/* How far into its budget a queue may go, in quarters. */
+enum queue_need {
+	QUEUE_SPARE = 3, /* No program waits for it. */
+	QUEUE_ORDINARY = 4,
+	QUEUE_RESERVE = 6, /* The bytes have nowhere else to go. */
+};
+
 struct queue {
 	struct list_head chunks;
 	u32 bytes;
 	u32 memory;
-	atomic_long_t *total; /* The memory of all queues in this direction, */
-	atomic_long_t *share; /* and of those among them that have the same peer. */
+	enum queue_kind kind;
+	atomic_long_t *peer; /* The memory of all queues of this kind that have the same peer, */
+	atomic_long_t *group; /* and of all that are under the same memory limit, */
+	unsigned long group_budget; /* of which they may take this much; 0 if there is none. */
 };
 
-void queue_init(struct queue *queue, atomic_long_t *total);
+void queue_init(struct queue *queue, enum queue_kind kind);
 /* Until this is called, a queue shares with all that have no peer yet. */
-void queue_set_share(struct queue *queue, atomic_long_t *share);
+void queue_set_peer(struct queue *queue, unsigned int domain);
+/* The queue's writer is in the memory cgroup @id, which may hold @limit bytes; 0 for any number. */
+void queue_set_group(struct queue *queue, unsigned int id, unsigned long limit);
 /* Whether, with @more, its peer's queues would still leave as much free as they take. */
-bool queue_affords(const struct queue *queue, size_t more);
-bool queue_affords_with_reserve(const struct queue *queue, size_t more);
+bool queue_affords(const struct queue *queue, size_t more, enum queue_need need);
+/* The most that a writer should have in this queue. It falls as the budgets fill. */
+u32 queue_allowance(const struct queue *queue);
+
 /* Returns how much it took, or -ENOMEM or -EFAULT if nothing. */
 ssize_t queue_append(struct queue *queue, struct iov_iter *from, size_t length, gfp_t gfp);
+/* Makes @part an empty queue that counts where @queue does; and moves its bytes to the front. */
+void queue_init_part(struct queue *part, const struct queue *queue);
+void queue_prepend(struct queue *queue, struct queue *part);
 size_t queue_peek(const struct queue *queue, size_t offset, struct iov_iter *to, size_t length);
 /* The first bytes of a queue that is not empty. Cuts *@length down to what is contiguous. */
 const u8 *queue_front(const struct queue *queue, u32 *length);

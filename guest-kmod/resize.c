@@ -1,70 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include <linux/log2.h>
+/* The four messages that move a direction to another ring. sizing.c says when, and to what size. */
+#include <linux/in.h>
 
 #include "link.h"
-#include "main.h"
 #include "resize.h"
+#include "sizing.h"
 #include "stats.h"
 #include "transfer.h"
-
-#define RESIZE_LEAST (16U << 10)
-#define RESIZE_FACTOR 4
-#define RESIZE_RETRY_DELAY HZ
-/* At 16 s, all the circuits of a link together stay below the peer's rate of messages. */
-#define RESIZE_RETRY_DOUBLINGS 4
-/* A ring shrinks once less than a page has passed through it in one interval. */
-#define RESIZE_IDLE_INTERVAL (2 * HZ)
-#define RESIZE_SLOWEST_INTERVAL (64 * HZ)
-
-static u32 resize_largest(void)
-{
-	const u32 most_kib = CIRCUIT_RING_MAX_PAGES * (CIRCUIT_PAGE_SIZE >> 10);
-	const u32 kib = min(READ_ONCE(param_ring_kib), most_kib);
-
-	return kib < RESIZE_LEAST >> 10 ? 0 : rounddown_pow_of_two(kib) << 10;
-}
-
-unsigned int resize_largest_pages(void)
-{
-	return resize_largest() / CIRCUIT_PAGE_SIZE;
-}
 
 static unsigned int resize_pages(const struct circuit_half *half)
 {
 	return half->area ? half->area->count : 1;
-}
-
-/*
- * A ring grows to hold what is queued. Past that, it grows only while it is more than half full and
- * the reader keeps up, so that a stalled connection does not collect grants.
- */
-static u32 resize_wanted_size(const struct circuit *circuit)
-{
-	const struct circuit_half *tx = &circuit->tx;
-	const u32 size = tx->ring.buffer.size;
-	const u32 queued = READ_ONCE(tx->queue.bytes);
-	const u32 unread = max(circuit_ring_unread(&tx->ring), 0);
-	u32 wanted = size;
-
-	if (queued)
-		wanted = roundup_pow_of_two(max(unread + queued, RESIZE_LEAST));
-	if (tx->area && unread > size / 2 && tx->ring.position - tx->moved_at >= 2 * size + unread)
-		wanted = max(wanted, size * RESIZE_FACTOR);
-	return min(wanted, resize_largest());
-}
-
-bool resize_growth_due(const struct circuit *circuit)
-{
-	return circuit->tx.ring.buffer.size < resize_largest() && !circuit->view &&
-	       READ_ONCE(circuit->tx.step) == RESIZE_IDLE &&
-	       time_after_eq(jiffies, READ_ONCE(circuit->grow_after)) &&
-	       resize_wanted_size(circuit) > circuit->tx.ring.buffer.size;
-}
-
-bool resize_growth_expected(const struct circuit *circuit)
-{
-	return circuit->tx.step != RESIZE_IDLE || time_before(jiffies, circuit->grow_after) ||
-	       resize_growth_due(circuit);
 }
 
 static struct circuit_msg_ring resize_message(const struct circuit *circuit,
@@ -81,7 +27,14 @@ static void resize_send(struct circuit *circuit, struct circuit_half *half, u16 
 			enum resize_step next)
 {
 	struct circuit_msg_ring message = resize_message(circuit, half, type);
+	const u32 pages = ((u32)READ_ONCE(half->total) - half->total_earned) / CIRCUIT_PAGE_SIZE;
 
+	/* The programs' traffic pays for the moves that come of it. */
+	if (pages) {
+		half->total_earned += pages * CIRCUIT_PAGE_SIZE;
+		link_pace_earn(circuit->link, LINK_MESSAGES, LINK_MESSAGES_PER_MOVE);
+		link_pace_earn(circuit->link, LINK_PAGES, pages * LINK_PAGES_PER_PAGE_CARRIED);
+	}
 	message.declined = declined;
 	WRITE_ONCE(half->step, next);
 	link_send(circuit->link, &message.header);
@@ -96,15 +49,20 @@ static void resize_release_spare(struct circuit_half *half)
 static void resize_note_move(struct circuit *circuit, struct circuit_half *half)
 {
 	swap(half->area, half->spare);
-	half->moved_at = half->ring.position;
-	if (half == &circuit->tx)
-		circuit->unanswered_wants = 0;
-	/* Not idle before a whole interval has passed. */
-	half->checked_at = half->ring.position - CIRCUIT_PAGE_SIZE;
+	sizing_note_move(circuit, half);
 	if (half->area)
 		stat_add(rings_grown, 1);
 	else
 		stat_add(rings_shrunk, 1);
+}
+
+/* Too fast a growth is refused, which leaves the peer's other messages flowing. */
+static bool resize_may_take(struct circuit *circuit, unsigned int pages)
+{
+	if (link_pace_spend(circuit->link, LINK_PAGES, pages))
+		return true;
+	stat_limit_reached("the rate at which one peer's rings grow");
+	return false;
 }
 
 /* As the writer. Returns false if the unread bytes do not fit. */
@@ -151,20 +109,26 @@ static bool resize_follow(struct circuit *circuit, bool says_moved)
 
 /* ---- The owner ---- */
 
-static void resize_offer(struct circuit *circuit, struct circuit_half *half, unsigned int pages)
+static void resize_offer(struct circuit *circuit, struct circuit_half *half, unsigned int pages,
+			 bool recall)
 {
 	const size_t length = ALIGN(sizeof(struct circuit_msg_ring) + pages * sizeof(u32), 8);
 	struct circuit_msg_ring *offer = kzalloc(length, GFP_KERNEL);
 
-	if (offer && pages)
+	if (offer && pages && resize_may_take(circuit, pages))
 		half->spare = area_grant(circuit->link->domain, pages, AREA_GROWTH);
 	if (!offer || (pages && !half->spare)) {
 		stat_add(rings_refused, 1);
 		goto free;
 	}
+	if (recall && half == &circuit->rx && !transfer_vacate(circuit))
+		goto free;
+	if (!pages)
+		half->recalled = recall;
 	*offer = resize_message(circuit, half, CIRCUIT_MSG_RING_OFFER);
 	offer->header.length = length;
 	offer->pages = pages;
+	offer->flags = recall ? CIRCUIT_RING_RECALL : 0;
 	if (pages)
 		memcpy((u8 *)offer + sizeof(*offer), half->spare->tokens, pages * sizeof(u32));
 	if (half == &circuit->rx)
@@ -175,16 +139,16 @@ free:
 	kfree(offer);
 }
 
-static void resize_on_want(struct circuit *circuit, struct circuit_half *half, u16 untrusted_pages)
+void resize_shrink(struct circuit *circuit, struct circuit_half *half, bool recall)
 {
-	const u32 pages = min_t(u32, untrusted_pages, resize_largest_pages());
-
-	if (half->step == RESIZE_IDLE && pages > resize_pages(half) && !circuit->view)
-		resize_offer(circuit, half, pages);
+	if (half->step == RESIZE_IDLE)
+		resize_offer(circuit, half, 0, recall);
 }
 
-static bool resize_on_mapped(struct circuit *circuit, struct circuit_half *half, bool declined)
+static bool resize_on_mapped(struct circuit *circuit, struct circuit_half *half,
+			     const struct circuit_msg_ring *untrusted)
 {
+	const bool declined = untrusted->declined;
 	bool moved = !declined;
 
 	if (half == &circuit->rx && !resize_follow(circuit, moved))
@@ -195,57 +159,14 @@ static bool resize_on_mapped(struct circuit *circuit, struct circuit_half *half,
 		return true;
 	}
 	if (half == &circuit->tx) {
+		if (!half->spare && half->recalled && circuit->link->to_proxy &&
+		    untrusted->flags & CIRCUIT_RING_RECALL)
+			transfer_take_back(circuit);
 		moved = resize_move(circuit);
 		WRITE_ONCE(circuit->grow_after, jiffies);
 	}
 	resize_send(circuit, half, CIRCUIT_MSG_RING_COMMIT, !moved, RESIZE_COMMITTED);
 	return true;
-}
-
-/* Returns true if the ring is in use, so that it is worth looking again soon. */
-static bool resize_shrink_if_idle(struct circuit *circuit, struct circuit_half *half)
-{
-	u32 held, moved;
-
-	if (!half->area)
-		return false;
-	spin_lock_bh(&circuit->lock);
-	moved = half->ring.position - half->checked_at;
-	half->checked_at = half->ring.position;
-	if (half == &circuit->tx)
-		held = circuit_ring_unread(&half->ring) | half->queue.bytes;
-	else
-		held = circuit_ring_readable_hint(&half->ring);
-	spin_unlock_bh(&circuit->lock);
-	if (moved >= CIRCUIT_PAGE_SIZE)
-		return true;
-	if (!held && half->step == RESIZE_IDLE)
-		resize_offer(circuit, half, 0);
-	return false;
-}
-
-static void resize_shrink(struct circuit *circuit)
-{
-	if (!circuit->tx.area && !circuit->rx.area) {
-		circuit->shrink_interval = 0;
-		return;
-	}
-	if (circuit->shrink_interval && !circuit_due(circuit, circuit->shrink_after))
-		return;
-	if (!circuit->shrink_interval) {
-		circuit->shrink_interval = RESIZE_IDLE_INTERVAL;
-	} else {
-		const bool sending = resize_shrink_if_idle(circuit, &circuit->tx);
-		const bool receiving = resize_shrink_if_idle(circuit, &circuit->rx);
-
-		/* A blocked circuit is looked at ever more rarely, so that it costs no CPU. */
-		if (sending || receiving)
-			circuit->shrink_interval = RESIZE_IDLE_INTERVAL;
-		else if (circuit->shrink_interval < RESIZE_SLOWEST_INTERVAL)
-			circuit->shrink_interval *= 2;
-	}
-	circuit->shrink_after = jiffies + circuit->shrink_interval;
-	circuit_due(circuit, circuit->shrink_after);
 }
 
 /* ---- The mapper ---- */
@@ -257,6 +178,14 @@ static bool resize_on_offer(struct circuit *circuit, struct circuit_half *half,
 
 	if (!untrusted->pages && !half->area)
 		return false;
+	if (usable && untrusted->pages) {
+		sizing_survey(circuit);
+		usable = resize_may_take(circuit, untrusted->pages);
+	} else if (usable) {
+		half->recalled = untrusted->flags & CIRCUIT_RING_RECALL;
+		if (half->recalled && half == &circuit->rx)
+			usable = circuit->protocol == IPPROTO_TCP && transfer_vacate(circuit);
+	}
 	if (usable && untrusted->pages) {
 		half->spare = area_map(circuit->link->domain, (const u32 *)(untrusted + 1),
 				       untrusted->pages, AREA_GROWTH);
@@ -297,15 +226,14 @@ static bool resize_dispatch(struct circuit *circuit, const struct circuit_msg_ri
 
 	switch (message->header.type) {
 	case CIRCUIT_MSG_RING_WANT:
-		if (owner)
-			resize_on_want(circuit, half, message->pages);
+		if (owner && !circuit->view)
+			resize_grow(circuit, half, sizing_grant(circuit, half, message->pages));
 		return owner;
 	case CIRCUIT_MSG_RING_OFFER:
 		return !owner && half->step == RESIZE_IDLE &&
 		       resize_on_offer(circuit, half, message);
 	case CIRCUIT_MSG_RING_MAPPED:
-		return half->step == RESIZE_OFFERED &&
-		       resize_on_mapped(circuit, half, message->declined);
+		return half->step == RESIZE_OFFERED && resize_on_mapped(circuit, half, message);
 	case CIRCUIT_MSG_RING_COMMIT:
 		return half->step == RESIZE_MAPPED &&
 		       resize_on_commit(circuit, half, message->declined);
@@ -326,7 +254,7 @@ void resize_handle(struct circuit *circuit, const union circuit_message *message
 		circuit_violated(circuit, "a message out of turn");
 }
 
-static void resize_grow(struct circuit *circuit, struct circuit_half *half, unsigned int pages)
+void resize_grow(struct circuit *circuit, struct circuit_half *half, unsigned int pages)
 {
 	struct circuit_msg_ring want = resize_message(circuit, half, CIRCUIT_MSG_RING_WANT);
 
@@ -334,13 +262,14 @@ static void resize_grow(struct circuit *circuit, struct circuit_half *half, unsi
 	if (half->step != RESIZE_IDLE || pages <= resize_pages(half))
 		return;
 	if (circuit->side == CIRCUIT_OWNER)
-		resize_offer(circuit, half, pages);
+		resize_offer(circuit, half, pages, false);
 	else
 		link_send(circuit->link, &want.header);
 }
 
 void resize_both(struct circuit *circuit, unsigned int pages)
 {
+	sizing_survey(circuit);
 	resize_grow(circuit, &circuit->tx, pages);
 	resize_grow(circuit, &circuit->rx, pages);
 }
@@ -350,25 +279,4 @@ bool resize_both_settled(const struct circuit *circuit, unsigned int pages)
 	return circuit->tx.step == RESIZE_IDLE && circuit->rx.step == RESIZE_IDLE &&
 	       circuit->tx.area && circuit->tx.area->count >= pages && circuit->rx.area &&
 	       circuit->rx.area->count >= pages;
-}
-
-void resize_serve(struct circuit *circuit)
-{
-	unsigned int pages = 0;
-
-	spin_lock_bh(&circuit->lock);
-	if (resize_growth_due(circuit))
-		pages = resize_wanted_size(circuit) / CIRCUIT_PAGE_SIZE;
-	spin_unlock_bh(&circuit->lock);
-	if (pages > 1) {
-		/* Holds unless the ring does grow. */
-		WRITE_ONCE(circuit->grow_after,
-			   jiffies + (RESIZE_RETRY_DELAY << circuit->unanswered_wants));
-		if (circuit->side == CIRCUIT_MAPPER &&
-		    circuit->unanswered_wants < RESIZE_RETRY_DOUBLINGS)
-			circuit->unanswered_wants++;
-		resize_grow(circuit, &circuit->tx, pages);
-	}
-	if (circuit->side == CIRCUIT_OWNER && !circuit->view)
-		resize_shrink(circuit);
 }

@@ -192,6 +192,8 @@ void setup_on_route(const struct circuit_msg_setup *route)
 	mutex_unlock(&calls_mutex);
 	if (!link)
 		return;
+	/* The callee answers even a call that has been given up. */
+	link_pace_earn(link, LINK_MESSAGES, LINK_MESSAGES_PER_CIRCUIT);
 	if (!joined) {
 		link_send_close(link, route->id, ECONNRESET);
 		setup_report_unused(link, route->id, ECONNRESET);
@@ -229,6 +231,7 @@ void setup_on_introduce(const struct circuit_msg_setup *introduce)
 
 	if (!link)
 		return;
+	link_pace_earn(link, LINK_MESSAGES, LINK_MESSAGES_PER_CIRCUIT);
 	if (tcp || introduce->protocol == IPPROTO_UDP)
 		circuit = tcp ? stream_new_circuit() : flow_new_circuit();
 	if (circuit) {

@@ -188,7 +188,8 @@ u32 stream_unread(struct stream *stream, struct sock *sk)
 	if (READ_ONCE(stream->urgent) && !sock_flag(sk, SOCK_URGINLINE))
 		unread = min(unread, READ_ONCE(stream->urgent_at) - (u32)circuit->rx.total);
 	/* A program may poll this until a whole message is there. */
-	if (circuit->rx.queue.bytes < TRANSFER_PEER_BUFFER && !circuit->rx.area &&
+	if (circuit->rx.queue.bytes < TRANSFER_PEER_BUFFER &&
+	    circuit->rx.ring.buffer.size < TRANSFER_PEER_BUFFER &&
 	    transfer_available(circuit) - circuit->rx.queue.bytes == circuit->rx.ring.buffer.size)
 		transfer_gather(circuit, GFP_KERNEL_ACCOUNT);
 	mutex_unlock(&circuit->mutex);

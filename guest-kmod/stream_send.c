@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/memcontrol.h>
 #include <net/tcp.h>
 
 #include "compat.h"
@@ -64,6 +65,32 @@ static ssize_t stream_send_piece(struct stream *stream, struct sock *sk, struct 
 	return sent;
 }
 
+/*
+ * Under the mutex. Queued bytes are charged to the writer's cgroup and cannot be reclaimed, so they
+ * must stay well within the tightest limit above it.
+ */
+static void stream_follow_memory_limit(struct stream *stream)
+{
+#ifdef CONFIG_MEMCG
+	unsigned long tightest = totalram_pages();
+	struct mem_cgroup *group;
+	int id = 0;
+
+	rcu_read_lock();
+	for (group = mem_cgroup_from_task(current); group; group = parent_mem_cgroup(group)) {
+		const unsigned long most = READ_ONCE(group->memory.max);
+		const unsigned long high = READ_ONCE(group->memory.high);
+
+		if (min(most, high) <= tightest) {
+			tightest = min(most, high);
+			id = group->css.id;
+		}
+	}
+	rcu_read_unlock();
+	queue_set_group(&stream->circuit.tx.queue, id, id ? tightest * PAGE_SIZE : 0);
+#endif
+}
+
 static int stream_send_all(struct stream *stream, struct sock *sk, struct msghdr *message)
 {
 	long timeout = sock_sndtimeo(sk, message->msg_flags & MSG_DONTWAIT);
@@ -73,6 +100,7 @@ static int stream_send_all(struct stream *stream, struct sock *sk, struct msghdr
 
 	do {
 		mutex_lock(&circuit->mutex);
+		stream_follow_memory_limit(stream);
 		do {
 			result = stream_send_piece(stream, sk, message);
 			total += max_t(ssize_t, result, 0);

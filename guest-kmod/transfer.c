@@ -3,19 +3,11 @@
 #include <linux/in.h>
 
 #include "link.h"
-#include "resize.h"
+#include "sizing.h"
 #include "stats.h"
 #include "transfer.h"
 
 #define TRANSFER_LEAST_BUFFER (6U << 10)
-
-/*
- * What each peer has in our queues. It outlasts links, which a peer can renew at will. Xen hands
- * out domain ids in turn, so two live domains rarely share a slot.
- */
-static struct queue_share {
-	atomic_long_t send, receive;
-} queue_shares[1024];
 
 static bool transfer_attached(const struct circuit *circuit)
 {
@@ -44,18 +36,17 @@ struct circuit_buffer transfer_buffer(const struct circuit *circuit,
 
 void transfer_attach(struct circuit *circuit, struct area *base)
 {
-	struct queue_share *share = &queue_shares[circuit->link->domain % ARRAY_SIZE(queue_shares)];
 	struct circuit_control *control = transfer_control(base);
 
-	link_pace_add_rings(circuit->link);
+	link_pace_earn(circuit->link, LINK_PAGES, LINK_PAGES_PER_CIRCUIT);
 	circuit->base = base;
 	circuit->tx.ring.shared = &control->from[circuit->side];
 	circuit->tx.ring.buffer = transfer_buffer(circuit, &circuit->tx, NULL);
 	circuit->rx.ring.shared = &control->from[!circuit->side];
 	circuit->rx.ring.buffer = transfer_buffer(circuit, &circuit->rx, NULL);
 	spin_lock_bh(&circuit->lock);
-	queue_set_share(&circuit->tx.queue, &share->send);
-	queue_set_share(&circuit->rx.queue, &share->receive);
+	queue_set_peer(&circuit->tx.queue, circuit->link->domain);
+	queue_set_peer(&circuit->rx.queue, circuit->link->domain);
 	spin_unlock_bh(&circuit->lock);
 	circuit_set_state(circuit, CIRCUIT_OPEN);
 	transfer_await_data(circuit);
@@ -144,10 +135,8 @@ u32 transfer_capacity(const struct circuit *circuit)
 
 	if (unlikely(circuit->view))
 		return ring;
-	if (queue_affords(&circuit->tx.queue, 0))
-		return wanted;
-	/* A little is still queued: a first datagram, or the bytes that make a ring grow. */
-	return min(wanted, max(ring, TRANSFER_LEAST_BUFFER));
+	/* A little is always queued: the bytes that make a ring grow. */
+	return min(wanted, max(ring + queue_allowance(&circuit->tx.queue), TRANSFER_LEAST_BUFFER));
 }
 
 u32 transfer_undelivered(const struct circuit *circuit)
@@ -166,6 +155,14 @@ u32 transfer_room(struct circuit *circuit)
 	const u32 capacity = transfer_capacity(circuit);
 
 	return capacity - min(capacity, held);
+}
+
+bool transfer_takes_whole(struct circuit *circuit, u32 length)
+{
+	const struct queue *queue = &circuit->tx.queue;
+
+	return transfer_room(circuit) >= length ||
+	       (!circuit->view && !queue->bytes && queue_affords(queue, length, QUEUE_RESERVE));
 }
 
 static bool transfer_flush(struct circuit *circuit)
@@ -256,7 +253,7 @@ void transfer_publish(struct circuit *circuit, bool urgent)
 		return;
 	transfer_hand_over(circuit);
 	/* The service sees queued bytes on their way, and grows the ring. */
-	if (circuit->tx.queue.bytes || resize_growth_due(circuit))
+	if (circuit->tx.queue.bytes || sizing_growth_due(circuit))
 		circuit_schedule(circuit);
 }
 
@@ -406,6 +403,8 @@ void transfer_consume(struct circuit *circuit, u32 length)
 
 	if (queued)
 		queue_drop(&circuit->rx.queue, queued);
+	if (queued && !circuit->rx.queue.bytes)
+		circuit->rx.recalled = false;
 	if (queued && circuit->view)
 		WRITE_ONCE(circuit->view_status->queued, circuit->rx.queue.bytes != 0);
 	transfer_free_ring(circuit, length - queued);
@@ -415,47 +414,43 @@ void transfer_consume(struct circuit *circuit, u32 length)
 		circuit_schedule(circuit);
 }
 
-/* Returns true if it took all @length bytes. */
-static bool transfer_gather_some(struct circuit *circuit, u32 length, gfp_t gfp)
+/* Appends the @length bytes at @at in @ring. Returns how many it took. */
+static u32 transfer_copy_out(const struct circuit_ring *ring, u32 at, u32 length, struct queue *to,
+			     gfp_t gfp)
 {
-	struct circuit_half *rx = &circuit->rx;
 	u32 done = 0;
 
 	while (done < length) {
 		u32 run = length - done;
-		struct kvec vector = {
-			circuit_buffer_at(&rx->ring.buffer, rx->ring.position + done, &run)};
+		struct kvec vector = {circuit_buffer_at(&ring->buffer, at + done, &run)};
 		struct iov_iter from;
 		ssize_t taken;
 
 		vector.iov_len = run;
 		iov_iter_kvec(&from, ITER_SOURCE, &vector, 1, run);
-		taken = queue_append(&rx->queue, &from, run, gfp);
+		taken = queue_append(to, &from, run, gfp);
 		if (taken <= 0)
 			break;
 		done += taken;
 	}
+	return done;
+}
+
+static bool transfer_gather_for(struct circuit *circuit, enum queue_need need, gfp_t gfp)
+{
+	struct circuit_half *rx = &circuit->rx;
+	const u32 length = transfer_ring_readable(circuit);
+	u32 done = 0;
+
+	if (!circuit->view && queue_affords(&rx->queue, length, need))
+		done = transfer_copy_out(&rx->ring, rx->ring.position, length, &rx->queue, gfp);
 	transfer_free_ring(circuit, done);
 	return done == length;
 }
 
 bool transfer_gather(struct circuit *circuit, gfp_t gfp)
 {
-	const u32 length = transfer_ring_readable(circuit);
-
-	if (circuit->view || !queue_affords(&circuit->rx.queue, length))
-		return !length;
-	return transfer_gather_some(circuit, length, gfp);
-}
-
-/* The ring is about to go, so the reserve is worth using. */
-static bool transfer_rescue(struct circuit *circuit)
-{
-	const u32 length = transfer_ring_readable(circuit);
-
-	if (!queue_affords_with_reserve(&circuit->rx.queue, length))
-		return !length;
-	return transfer_gather_some(circuit, length, GFP_KERNEL);
+	return transfer_gather_for(circuit, QUEUE_ORDINARY, gfp);
 }
 
 void transfer_await_data(struct circuit *circuit)
@@ -501,6 +496,49 @@ bool transfer_serve(struct circuit *circuit)
 	return progress;
 }
 
+bool transfer_vacate(struct circuit *circuit)
+{
+	struct circuit_half *rx = &circuit->rx;
+	const u32 length = transfer_ring_readable(circuit);
+	u32 done;
+
+	/* Or a writer that refills the ring each time would have us queue without end. */
+	if (rx->queue.bytes >= TRANSFER_PEER_BUFFER ||
+	    !queue_affords(&rx->queue, length, QUEUE_SPARE))
+		return !length;
+	done = transfer_copy_out(&rx->ring, rx->ring.position, length, &rx->queue,
+				 GFP_KERNEL | __GFP_NORETRY);
+	if (done < length) {
+		transfer_free_ring(circuit, done);
+		return false;
+	}
+	circuit_ring_consume(&rx->ring, done);
+	return true;
+}
+
+void transfer_take_back(struct circuit *circuit)
+{
+	struct circuit_half *tx = &circuit->tx;
+	const s32 unread = circuit_ring_unread(&tx->ring);
+	struct queue part;
+
+	if (unread <= 0 || tx->finished || !queue_affords(&tx->queue, unread, QUEUE_SPARE))
+		return;
+	/* A reader that moves backwards could have us queue what nobody wrote, again and again. */
+	if (unread + tx->queue.bytes > tx->total || tx->queue.bytes > TRANSFER_DEFAULT_BUFFER)
+		return;
+	queue_init_part(&part, &tx->queue);
+	if (transfer_copy_out(&tx->ring, tx->ring.position - unread, unread, &part,
+			      GFP_KERNEL | __GFP_NORETRY) < unread) {
+		queue_drop(&part, part.bytes);
+		return;
+	}
+	spin_lock_bh(&circuit->lock);
+	queue_prepend(&tx->queue, &part);
+	circuit_ring_take_back(&tx->ring, unread);
+	spin_unlock_bh(&circuit->lock);
+}
+
 bool transfer_begin_view(struct circuit *circuit, struct view *view,
 			 struct circuit_view_status *status)
 {
@@ -537,7 +575,7 @@ bool transfer_can_let_go(struct circuit *circuit)
 	const u32 in_ring = circuit_ring_readable_hint(&ring);
 
 	return !in_ring || circuit->protocol != IPPROTO_TCP ||
-	       queue_affords(&circuit->rx.queue, in_ring);
+	       queue_affords(&circuit->rx.queue, in_ring, QUEUE_ORDINARY);
 }
 
 int transfer_let_go(struct circuit *circuit, int error)
@@ -546,7 +584,8 @@ int transfer_let_go(struct circuit *circuit, int error)
 	/* The flag first: it is only as good as the bytes that we find after it. */
 	bool finished = circuit_ring_finished(&circuit->rx.ring);
 
-	if (stream && !READ_ONCE(circuit->orphan) && !transfer_rescue(circuit))
+	if (stream && !READ_ONCE(circuit->orphan) &&
+	    !transfer_gather_for(circuit, QUEUE_RESERVE, GFP_KERNEL))
 		finished = false;
 	spin_lock_bh(&circuit->lock);
 	if (!stream)

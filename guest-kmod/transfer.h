@@ -32,6 +32,8 @@ void transfer_catch_up(struct circuit *circuit);
 
 /* How much transfer_stage() takes now. */
 u32 transfer_room(struct circuit *circuit);
+/* Whether it takes all of a message. One always fits behind the ring, if memory allows. */
+bool transfer_takes_whole(struct circuit *circuit, u32 length);
 /* Returns how much it took, or an error if nothing. The peer sees it after transfer_publish(). */
 ssize_t transfer_stage(struct circuit *circuit, struct iov_iter *from, u32 length, gfp_t gfp);
 /* With @urgent, the last byte that was staged is urgent. */
@@ -99,6 +101,13 @@ struct circuit_buffer transfer_buffer(const struct circuit *circuit,
 void transfer_attach(struct circuit *circuit, struct area *base);
 /* Does what the queues and the user's requests need. Returns true if queued bytes left. */
 bool transfer_serve(struct circuit *circuit);
+/*
+ * These empty a stream's ring for a recall, if memory allows. The first, as the reader, returns
+ * true if it did. It then rings no bell, so that the writer wakes to the message and moves before
+ * it writes. The second, as the writer, needs a reader that holds still.
+ */
+bool transfer_vacate(struct circuit *circuit);
+void transfer_take_back(struct circuit *circuit);
 /* Returns false while a private queue holds bytes that must pass through a ring first. */
 bool transfer_begin_view(struct circuit *circuit, struct view *view,
 			 struct circuit_view_status *status);

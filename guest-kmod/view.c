@@ -7,6 +7,7 @@
 #include "hook.h"
 #include "link.h"
 #include "resize.h"
+#include "sizing.h"
 #include "stats.h"
 #include "stream.h"
 #include "transfer.h"
@@ -37,7 +38,7 @@ struct view {
 /* A view's rings never shrink, so it does not ask for the very largest. */
 static unsigned int view_wanted_pages(void)
 {
-	return min(resize_largest_pages(), CIRCUIT_RING_MAX_PAGES / 2);
+	return min(sizing_largest_pages(), CIRCUIT_RING_MAX_PAGES / 2);
 }
 
 /* Without @link, for pages that are private from the start. */
