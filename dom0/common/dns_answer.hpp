@@ -12,6 +12,7 @@ namespace circuit {
 
 inline constexpr std::size_t dns_name_max = 253;
 inline constexpr std::size_t dns_aliases_max = 7;
+// Further addresses of one answer match no name.
 inline constexpr std::size_t dns_addresses_max = 96;
 
 // Names are in lower case, have no final dot, and hold only letters, digits, '-', '_' and '.'.

@@ -190,6 +190,7 @@ struct PortMessage {
 // family. The operator admits the call without a verdict, since each peer gets its own. A UDP call
 // is not passed on: if it fails, datagrams are dropped for a second.
 
+// A client is offered again after this many VMs have failed it, and reset after one more.
 inline constexpr std::size_t call_attempts = 16;
 
 struct CallMessage {
