@@ -194,6 +194,14 @@ def test_circuit_ss_lists_what_ss_would_or_refuses(vm1, vm2, greeter, background
         "-tua": ["ESTAB", "LISTEN", "UNCONN"]}
 
 
+def test_a_shared_udp_port_is_the_source_from_the_first_datagram(policy, vm1, outside, background):
+    policy.load(f'share = [{{ ports = {PORT + 2}, vms = "vm:vm1" }}]')
+    assert finding(background(outside.spawn([PROBE, "name-ports", outside.ipv4, PORT])))
+    before = stats(vm1)["datagrams_sent"]
+    assert probe(vm1, "rebind", outside.ipv4, PORT, PORT + 2, 30) == [PORT + 2] * 30
+    assert stats(vm1)["datagrams_sent"] == before + 30
+
+
 def test_a_bind_from_bpf_does_not_wait_for_the_operator(policy, actor, vm1, vm2):
     policy.load(f'share = [{{ ports = {PORT}, mode = "dynamic", vms = "tag:lab" }}]')
     actor(vm2).serve(PORT, proto="udp")

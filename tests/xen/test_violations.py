@@ -5,11 +5,14 @@ import pytest
 from live_policy import LAB_POLICY
 from rogue import ECHO_PORT, PORT, REJECTED_PORT, Rogue
 from traffic import await_value, daemon_pids, start, stats, zombies
+from xenlab.paths import SCRIPTS_IN_NODE
 
 pytest_plugins = ["rogue_fixtures"]
 pytestmark = pytest.mark.usefixtures("no_harm")
 
 RESET = "ConnectionResetError"
+RESERVE = "/sys/module/xen_circuit/parameters/grant_reserve"
+GRANTS_PER_DISK_RING = 1056
 QUICK_AND_SLOW = pytest.mark.parametrize("which", [
     pytest.param(slice(0, None, 3), id="some"),
     pytest.param(slice(None), id="all", marks=pytest.mark.slow)])
@@ -436,25 +439,51 @@ def test_a_peer_that_never_unmaps_has_a_quota(rogue, vm2, bystander):
         bystander.check()
 
 
+def test_the_reserve_of_grants_follows_the_disks(vm2, dom0):
+    def reserve():
+        return int(vm2.run(["cat", RESERVE]).stdout)
+
+    disks, before = ["xvdb", "xvdc"], reserve()
+    try:
+        for disk in disks:
+            dom0.run(["xl", "block-attach", vm2.name, f"vdev={disk},access=ro,backendtype=phy,"
+                      f"script={SCRIPTS_IN_NODE}/hotplug,target=/dev/vda"])
+        await_value(lambda: reserve() > before + GRANTS_PER_DISK_RING, True)
+    finally:
+        for disk in disks:
+            dom0.run(["xl", "block-detach", vm2.name, disk], check=False)
+    await_value(reserve, before)
+
+
 @pytest.mark.slow
-def test_the_reserve_of_grants_holds_and_the_disk_still_reads(rogue, vm2, outside, bystander,
+def test_the_reserve_of_grants_holds_and_the_disk_still_reads(lab, rogue, dom0, outside, bystander,
                                                               background):
     background(start(outside, DEAF_SERVER, PORT))
-    reserve = "/sys/module/xen_circuit/parameters/grant_reserve"
-    vm2.run(f"echo 16384 >{reserve}")
+    # A small table fills sooner. A disk has a ring for each vCPU, if dom0 offers as many.
+    victim, frames, rings = lab.stopped(vcpus=4), 20, 4
+    queues = "/sys/module/xen_blkback/parameters/max_queues"
+    offered = dom0.run(f"cat {queues}; echo {rings} >{queues}").stdout.strip()
     try:
-        with rogue.running("accept-all"), \
-                vm2.spawn_python(PERSISTENT_CLIENT, rogue.guest.ipv4, PORT, "keep") as client:
-            assert client.readline(300).split()[1] == "ENOBUFS"
-            # One peer cannot have them all.
-            with vm2.spawn_python(PERSISTENT_CLIENT, outside.ipv4, PORT, "keep") as second:
-                count, error = second.readline().split()
-                assert int(count) > 400 and error == "ENOBUFS"
-                assert 16382 <= stats(vm2)["granted_pages"] <= 16384
-                assert disk_reads(vm2)
-                bystander.check()
+        dom0.run(["xl", "create", "--quiet", victim.define(), f"max_grant_frames={frames}"],
+                 timeout=300)
+        victim.wait_until_up()
     finally:
-        vm2.run(f"echo 4096 >{reserve}")
+        dom0.run(f"echo {offered} >{queues}")
+    victim.wait_for_circuit()
+    assert len(victim.run("ls /sys/block/xvda/mq").stdout.split()) == rings
+
+    with rogue.running("accept-all"), \
+            victim.spawn_python(PERSISTENT_CLIENT, rogue.guest.ipv4, PORT, "keep") as client:
+        assert client.readline(300).split()[1] == "ENOBUFS"
+        # One peer cannot have them all.
+        with victim.spawn_python(PERSISTENT_CLIENT, outside.ipv4, PORT, "keep") as second:
+            count, error = second.readline().split()
+            assert int(count) > 100 and error == "ENOBUFS"
+            left = frames * 512 - stats(victim)["granted_pages"]
+            assert left > rings * GRANTS_PER_DISK_RING
+            assert 0 <= left - int(victim.run(["cat", RESERVE]).stdout) <= 2
+            assert disk_reads(victim)
+            bystander.check()
 
 
 @pytest.mark.slow
