@@ -2,16 +2,22 @@
 #include <linux/capability.h>
 #include <linux/netfilter.h>
 #include <linux/netfilter_ipv4.h>
+#include <linux/uaccess.h>
 #include <net/net_namespace.h>
 
 #include "filter.h"
 #include "firewall.h"
 
-/* A security module has a hook whether it has rules or not, and has judged the connect(). */
-static bool firewall_is_security_module(const struct nf_hook_ops *hook)
+/* A security module has hooks whether it has rules or not, and has judged the connect(). */
+static bool firewall_is_security_module(const struct nf_hook_ops *registered)
 {
-	return hook->hook_ops_type == NF_HOOK_OP_UNDEFINED &&
-	       hook->priority == NF_IP_PRI_SELINUX_FIRST;
+	struct nf_hook_ops hook;
+
+	/* RCU keeps the table of hooks, but not what their owners registered. */
+	return !copy_from_kernel_nofault(&hook, registered, sizeof(hook)) &&
+	       hook.hook_ops_type == NF_HOOK_OP_UNDEFINED &&
+	       (hook.priority == NF_IP_PRI_SELINUX_FIRST ||
+		hook.priority == NF_IP_PRI_SELINUX_LAST);
 }
 
 static bool firewall_is_among(const struct nf_hook_entries *entries)

@@ -16,7 +16,7 @@
 
 /* An entry is one word, so that it needs no lock. */
 #define REPLY_TAG GENMASK_ULL(63, 25) /* Of a keyed hash of the peer and our port. */
-#define REPLY_STRAYS BIT_ULL(24) /* The routing table would answer by another device. */
+#define REPLY_STRAYS BIT_ULL(24) /* The routing table would answer by a vif. */
 #define REPLY_SECOND GENMASK_ULL(23, 0) /* When the last datagram came. */
 
 /* Who has lately sent to which port by circuit. A full set drops its oldest. */
@@ -89,15 +89,21 @@ static struct dst_entry *reply_route(const struct circuit_endpoint *remote, int 
 	return IS_ERR(route) ? NULL : &route->dst;
 }
 
+/* Not a tunnel, from which no caller may draw datagrams out. Those have no device under them. */
+static bool reply_is_vif(const struct net_device *device)
+{
+	return device->dev.parent;
+}
+
 /*
  * Decided when a peer is first heard. So a conversation that the routing table has put on a circuit
- * follows that table later too, into a VPN for one.
+ * follows that table later too.
  */
 static bool reply_would_stray(const struct circuit_endpoint *remote)
 {
 	struct circuit_endpoint source;
 	struct dst_entry *dst = reply_route(remote, 0, &source);
-	const bool strays = dst && dst->dev != netdev_circuit;
+	const bool strays = dst && reply_is_vif(dst->dev);
 
 	dst_release(dst);
 	return strays;
@@ -126,16 +132,31 @@ unsigned int reply_note_question(void *unused, struct sk_buff *skb,
 	return NF_ACCEPT;
 }
 
-/* A socket that is tied to another device or address has chosen its way, as has IPsec. */
-static bool reply_must_turn(const struct sk_buff *skb, const struct packet *packet)
+/* Whether nothing but the main routes gave it its way: no mark, rule, option or IPsec policy. */
+static bool reply_goes_by_default(const struct sk_buff *skb, const struct packet *packet)
 {
 	const struct circuit_endpoint bound = endpoint_bound_to(skb->sk, 0);
+	struct circuit_endpoint source;
+	struct dst_entry *dst;
+	bool same_device;
+
+	if (skb->mark || READ_ONCE(skb->sk->sk_bound_dev_if) || dst_xfrm(skb_dst(skb)))
+		return false;
+	dst = reply_route(&packet->destination, 0, &source);
+	same_device = dst && dst->dev == skb_dst(skb)->dev;
+	dst_release(dst);
+	source.port = packet->source.port;
+	return same_device &&
+	       (config_is_our_address(&packet->source) ||
+		(endpoint_is_wildcard(&bound) && endpoint_equal(&source, &packet->source)));
+}
+
+static bool reply_must_turn(const struct sk_buff *skb, const struct packet *packet)
+{
 	u64 known;
 
 	return reply_find(reply_hash(&packet->destination, packet->source.port), &known) &&
-	       known & REPLY_STRAYS && !READ_ONCE(skb->sk->sk_bound_dev_if) &&
-	       !dst_xfrm(skb_dst(skb)) &&
-	       (endpoint_is_wildcard(&bound) || config_is_our_address(&bound));
+	       known & REPLY_STRAYS && reply_goes_by_default(skb, packet);
 }
 
 unsigned int reply_steer_answer(void *unused, struct sk_buff *skb,
@@ -145,9 +166,8 @@ unsigned int reply_steer_answer(void *unused, struct sk_buff *skb,
 	struct dst_entry *dst;
 	struct packet packet;
 
-	if (state->out == netdev_circuit || state->out->flags & IFF_LOOPBACK || !skb->sk ||
-	    !sk_fullsock(skb->sk) || !sk_is_udp(skb->sk) || !reply_parse(skb, &packet) ||
-	    !reply_must_turn(skb, &packet))
+	if (!reply_is_vif(state->out) || !skb->sk || !sk_fullsock(skb->sk) || !sk_is_udp(skb->sk) ||
+	    !reply_parse(skb, &packet) || !reply_must_turn(skb, &packet))
 		return NF_ACCEPT;
 	dst = reply_route(&packet.destination, netdev_circuit->ifindex, &source);
 	if (!dst || dst->dev != netdev_circuit) {

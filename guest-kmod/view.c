@@ -27,6 +27,8 @@
 
 /* Of all views, since each may come to hold a private copy of every page. */
 static atomic_long_t view_pages;
+/* Of those that never share. They cost their user no circuit, so they must not crowd those out. */
+static atomic_long_t private_view_pages;
 
 struct view {
 	unsigned int pages;
@@ -41,11 +43,10 @@ static unsigned int view_wanted_pages(void)
 	return min(sizing_largest_pages(), CIRCUIT_RING_MAX_PAGES / 2);
 }
 
-/* Without @link, for pages that are private from the start. */
-static bool view_affords(const struct link *link, unsigned int pages)
+static bool view_affords(const struct circuit *circuit, unsigned int pages)
 {
 	if (atomic_long_read(&view_pages) + pages <= totalram_pages() / 4 &&
-	    (!link || atomic_read(&link->viewed_pages) + pages <= VIEW_PAGES_PER_LINK))
+	    atomic_read(&circuit->link->viewed_pages) + pages <= VIEW_PAGES_PER_LINK)
 		return true;
 	stat_limit_reached("mapped sockets");
 	return false;
@@ -69,7 +70,7 @@ static int view_try_attach(struct view *view, struct circuit *circuit, unsigned 
 		return -EBUSY;
 	if (circuit->state != CIRCUIT_OPEN)
 		return -EAGAIN;
-	if (!view_affords(circuit->link, 2 * pages))
+	if (!view_affords(circuit, 2 * pages))
 		return -ENOBUFS;
 	if (!resize_both_settled(circuit, pages)) {
 		if (time_after_eq(jiffies, *ask_after)) {
@@ -124,13 +125,15 @@ static int view_attach_private(struct view *view, struct circuit_view_request *a
 {
 	int error;
 
-	if (!view_affords(NULL, 2 * VIEW_LEAST_PAGES))
+	if (atomic_long_read(&private_view_pages) + 2 * VIEW_LEAST_PAGES > totalram_pages() / 8) {
+		stat_limit_reached("mapped sockets");
 		return -ENOBUFS;
+	}
 	error = view_memory_attach_private(&view->memory, VIEW_LEAST_PAGES);
 	if (error)
 		return error;
 	view->pages = 2 * VIEW_LEAST_PAGES;
-	atomic_long_add(view->pages, &view_pages);
+	atomic_long_add(view->pages, &private_view_pages);
 	answer->send_size = answer->receive_size = CIRCUIT_VIEW_LEAST_RING;
 	answer->datagrams = true;
 	return 0;
@@ -277,7 +280,7 @@ static int view_release(struct inode *inode, struct file *file)
 		circuit_put(circuit);
 	}
 	view_memory_free(&view->memory);
-	atomic_long_sub(view->pages, &view_pages);
+	atomic_long_sub(view->pages, circuit ? &view_pages : &private_view_pages);
 	kfree(view);
 	return 0;
 }

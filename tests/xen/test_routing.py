@@ -78,6 +78,19 @@ def test_a_udp_answer_returns_by_circuit_though_a_vif_has_the_route(routed_by_vi
     assert stats(server)["datagrams_sent"] == before
 
 
+def test_no_caller_draws_udp_out_of_a_tunnel(actor, vm1, vm2):
+    actor(vm2).serve(PORT, proto="udp")
+    vm2.run("ip tuntap add tunnel mode tun && ip link set tunnel up && "
+            f"ip route add {vm1.ipv4} dev tunnel")
+    try:
+        before = stats(vm2)
+        assert actor(vm1).visit(vm2.ipv4, PORT, "udp", patience=1) == "silence"
+        await_value(lambda: stats(vm2)["datagrams_received"], before["datagrams_received"] + 1)
+        assert stats(vm2)["datagrams_sent"] == before["datagrams_sent"]
+    finally:
+        vm2.run("ip link delete tunnel")
+
+
 def test_udp_that_was_routed_by_circuit_follows_a_new_route(actor, vm1, vm2):
     actor(vm2).serve(PORT, proto="udp")
     client = f"""

@@ -1,9 +1,8 @@
 """A peer that stops without a word is noticed by the timers that would notice it over a vif."""
-import contextlib
 import json
 
 import pytest
-from traffic import ECHO_SERVER, await_value, daemon_pids, start, stats
+from traffic import ECHO_SERVER, await_value, daemon_pids, paused, start, stats
 
 PORT = 7350
 TIMED_OUT = "ETIMEDOUT"
@@ -118,15 +117,6 @@ def impatient(vm1):
     vm1.run("sysctl --load=-", stdin=before)
 
 
-@contextlib.contextmanager
-def stopped(dom0, stop, resume):
-    dom0.run(stop)
-    try:
-        yield
-    finally:
-        dom0.run(resume)
-
-
 def step(client):
     client.write("\n")
     return json.loads(client.readline())
@@ -138,7 +128,7 @@ def check_paused_peer(client_vm, server_vm, dom0, background, hosts, fatal):
     names = [*fatal, *SURVIVORS, "orphan"]
     client = background(start(client_vm, CLIENT, PORT, ",".join(names), *hosts))
     assert stats(client_vm)["tcp_connects"] - before["tcp_connects"] == len(names)
-    with stopped(dom0, ["xl", "pause", server_vm.name], ["xl", "unpause", server_vm.name]):
+    with paused(dom0, server_vm):
         assert step(client) == {host: dict.fromkeys(fatal, TIMED_OUT) for host in hosts}
         await_value(lambda: stats(client_vm)["send_queue_bytes"], before["send_queue_bytes"])
     server.write("\n")
@@ -166,6 +156,9 @@ def test_each_timer_notices_a_stopped_proxy(impatient, outside, dom0, background
     background(start(outside, ECHO_SERVER, PORT))
     client = background(start(impatient, CLIENT, PORT, ",".join(FATAL + SURVIVORS), outside.ipv4))
     proxy = daemon_pids(dom0)[1]
-    with stopped(dom0, ["kill", "-STOP", proxy], ["kill", "-CONT", proxy]):
+    dom0.run(["kill", "-STOP", proxy])
+    try:
         assert step(client) == {outside.ipv4: dict.fromkeys(FATAL, TIMED_OUT)}
+    finally:
+        dom0.run(["kill", "-CONT", proxy])
     assert step(client) == SURVIVORS

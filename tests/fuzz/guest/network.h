@@ -43,6 +43,9 @@ struct net_device {
     unsigned int flags, priv_flags, mtu, min_mtu, max_mtu;
     u64 features;
     bool netns_local;
+    struct {
+        void* parent;
+    } dev;
     const struct net_device_ops* netdev_ops;
 };
 struct net_device_ops {
@@ -124,7 +127,7 @@ struct sock_exterr_skb {
 /* The head and each fragment are allocations of their exact size, so ASan sees their edges. */
 struct sk_buff {
     u8 *head, *data;
-    u32 len, data_len;
+    u32 len, data_len, mark;
     __be16 protocol;
     int ip_summed, nr_frags;
     u16 gso_size;
