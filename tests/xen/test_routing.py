@@ -80,7 +80,7 @@ def test_a_udp_answer_returns_by_circuit_though_a_vif_has_the_route(routed_by_vi
 
 def test_no_caller_draws_udp_out_of_a_tunnel(actor, vm1, vm2):
     actor(vm2).serve(PORT, proto="udp")
-    vm2.run("ip tuntap add tunnel mode tun && ip link set tunnel up && "
+    vm2.run("modprobe tun && ip tuntap add tunnel mode tun && ip link set tunnel up && "
             f"ip route add {vm1.ipv4} dev tunnel")
     try:
         before = stats(vm2)

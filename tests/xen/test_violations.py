@@ -459,6 +459,7 @@ def test_the_reserve_of_grants_follows_the_disks(vm2, dom0):
 def test_the_reserve_of_grants_holds_and_the_disk_still_reads(lab, rogue, dom0, outside, bystander,
                                                               background):
     background(start(outside, DEAF_SERVER, PORT))
+    lab.guest()  # Or the rogue's number could go to the next one.
     # A small table fills sooner. A disk has a ring for each vCPU, if dom0 offers as many.
     victim, frames, rings = lab.stopped(vcpus=4), 20, 4
     queues = "/sys/module/xen_blkback/parameters/max_queues"
@@ -484,6 +485,7 @@ def test_the_reserve_of_grants_holds_and_the_disk_still_reads(lab, rogue, dom0, 
             assert 0 <= left - int(victim.run(["cat", RESERVE]).stdout) <= 2
             assert disk_reads(victim)
             bystander.check()
+    victim.destroy()  # Or `no_harm` would take its links for a leak.
 
 
 @pytest.mark.slow
