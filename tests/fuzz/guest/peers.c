@@ -79,6 +79,7 @@ static void answer_resize(struct circuit* circuit, const struct circuit_msg_ring
     }
     buffer.message.ring.id = heard->id;
     buffer.message.ring.writer = heard->writer;
+    buffer.message.ring.flags = heard->flags;
     if (type == CIRCUIT_MSG_RING_WANT) set_pages(&buffer.message, heard->pages);
     say(circuit->link, &buffer, false);
 }
@@ -143,6 +144,7 @@ void peer_speaks(void) {
     } else if (message->header.type >= CIRCUIT_MSG_RING_WANT) {
         message->ring.writer = choice & 1;
         message->ring.declined = (choice & 6) == 6;
+        message->ring.flags = choice & 0x40 ? CIRCUIT_RING_RECALL : 0;
         set_pages(message, BIT((choice >> 3) % 8) / 2);
     }
     say(link, &buffer, true);
