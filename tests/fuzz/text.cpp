@@ -104,7 +104,7 @@ void xl_output(fuzz_input* input) {
 void qubes_rules(fuzz_input* input) {
     const std::string vm = take_part(input);
     const auto imported =
-        cli::import_qubes(vm, take_part(input), {"output", {address("10.0.0.1")}});
+        cli::import_qubes(vm, take_part(input), std::nullopt, {"output", {address("10.0.0.1")}});
     if (!imported) return;
     const auto loaded = policy::parse({{"policy.toml", "version = 1\nchain.output.hook = 'output'"},
                                        {"qube.toml", imported->toml}});
