@@ -167,7 +167,7 @@ void Board::greet(PeerId id) {
     for (const Buffer& message : std::exchange(announcements_[id], {})) say(id, message);
 }
 
-Buffer Board::answer_to(const Message& message) {
+Buffer Board::answer_to(PeerId id, const Message& message) {
     const auto status = [&](std::uint16_t type, int error) {
         const bool fails = fuzz_below(input_, 8) == 7;
         return buffer_of(make_status(type, message.as<circuit_msg_status>().id, fails ? error : 0));
@@ -180,6 +180,10 @@ Buffer Board::answer_to(const Message& message) {
         }
         case CIRCUIT_MSG_LINK_ATTACH:
             return status(CIRCUIT_MSG_LINK_READY, EPROTO);
+        case CIRCUIT_MSG_INTRODUCE:
+            if (!is_proxy(id)) return {};
+            return buffer_of(make_status(msg_calls_taken, message.as<circuit_msg_setup>().link,
+                                         pick(input_, {0, EBUSY})));
         case CIRCUIT_MSG_KILL:
             return status(CIRCUIT_MSG_CLOSED, ECONNRESET);
         case CIRCUIT_MSG_USAGE_REQUEST:
@@ -198,7 +202,7 @@ void Board::answer_all(PeerId id) {
     while (inboxes_.contains(id) && !inboxes_[id].empty()) {
         const Buffer bytes = std::move(inboxes_[id].front());
         inboxes_[id].pop_front();
-        say(id, answer_to(Message::check(bytes, Dialect::proxy).value()));
+        say(id, answer_to(id, Message::check(bytes, Dialect::proxy).value()));
     }
 }
 
@@ -278,8 +282,13 @@ Buffer Board::proxy_message() {
                              {"c.example"},        {peer.address},
                              fuzz_u16(input_)}
                 .encode();
-        case 3:
-            return buffer_of(make_status(msg_call_abandoned, last_cookie_ - fuzz_below(input_, 4)));
+        case 3: {
+            const std::uint8_t choice = fuzz_byte(input_);
+            if (choice >= 0xe0) return buffer_of(make_status(msg_others_waiting, circuit.link));
+            return buffer_of(choice < 0x80
+                                 ? make_status(msg_call_abandoned, last_cookie_ - choice % 4)
+                                 : make_status(msg_limit_reached, circuit.link, choice % 16));
+        }
         case 4: {
             Buffer list;
             const TableCounter counter{static_cast<CounterKind>(fuzz_below(input_, 3)),
@@ -392,6 +401,7 @@ void Board::change_world() {
             break;
         case 5:
             board_->request_usage();
+            if (board_->are_others_waiting(id)) board_->report_slowing(id, "idle events");
             break;
         case 6:
             if (starting_.empty()) break;
@@ -420,6 +430,9 @@ void Board::change_world() {
 void Board::take_turn() {
     const std::uint8_t choice = fuzz_byte(input_);
     const PeerId id = pick_peer();
+    // The operator is always busy, so that budgets run out.
+    elapsed_ += 1ms;
+    board_->note_call_cost(1ms);
     if (choice % 8 == 7) {
         change_world();
     } else if (!inboxes_.contains(id)) {

@@ -47,7 +47,7 @@ class Board final : private control::Outlet {
     void hang_up(PeerId id, const Error& reason);
     void greet(PeerId id);
     void answer_all(PeerId id);
-    [[nodiscard]] Buffer answer_to(const Message& message);
+    [[nodiscard]] Buffer answer_to(PeerId id, const Message& message);
     [[nodiscard]] Buffer guest_message(PeerId id);
     [[nodiscard]] Buffer proxy_message();
     [[nodiscard]] Buffer common_message();

@@ -54,9 +54,12 @@ static inline uint32_t fuzz_near(struct fuzz_input* input, uint32_t usual) {
     return usual;
 }
 
+/* Where damage is possible, a byte from this one up asks for it. */
+#define FUZZ_LEAST_DAMAGE 0xe0
+
 /* Now and then overwrites a few bytes, so that a message is almost right. */
 static inline void fuzz_damage(struct fuzz_input* input, void* bytes, size_t length) {
-    while (length != 0 && fuzz_byte(input) >= 0xe0) {
+    while (length != 0 && fuzz_byte(input) >= FUZZ_LEAST_DAMAGE) {
         const size_t at = fuzz_byte(input) % length;
         ((uint8_t*)bytes)[at] = fuzz_byte(input);
     }
