@@ -1,11 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// From a flow to a verdict.
+#include "decide.hpp"
+
 #include <algorithm>
 #include <numeric>
 #include <utility>
-
-#include "circuit/policy/policy.hpp"
-#include "model.hpp"
 
 namespace circuit::policy {
 namespace {
@@ -15,9 +13,6 @@ using Outcome = Step::Outcome;
 // The proxy connects from the host, so these would be within a guest's reach if a broad rule
 // could open them.
 enum class Guard : std::uint8_t { none, host, link_local };
-
-// Whether the flow is new, and so subject to rate limits.
-enum class Occasion : bool { first, again };
 
 bool is_host(const Address& address, const Environment& environment) {
     const auto& own = environment.host_addresses;
@@ -35,15 +30,15 @@ Guard guard_of(const Flow& flow, const Environment& environment) {
 }
 
 // One flow on its way through the chains.
-class Judge {
+class Evaluation {
   public:
-    Judge(const Model& model, const Flow& flow, const Environment& environment,
-          const Moment& moment, Occasion occasion, std::vector<Step>* steps = nullptr)
+    Evaluation(const Model& model, const Flow& flow, const Environment& environment,
+               const Moment& moment, Check check, std::vector<Step>* steps)
         : model_(model),
           flow_(flow),
           environment_(environment),
           moment_(moment),
-          occasion_(occasion),
+          check_(check),
           steps_(steps),
           guard_(guard_of(flow, environment)),
           from_(model.atoms_of(flow.from)),
@@ -139,7 +134,7 @@ class Judge {
             return Outcome::destination_closed;
         }
         const auto& limit = model_.rule_infos[index].limit;
-        const bool over = limit && occasion_ == Occasion::first && moment_.take_token &&
+        const bool over = limit && check_ == Check::first && moment_.take_token &&
                           !moment_.take_token(index, *limit);
         return over ? Outcome::over_limit : Outcome::matched;
     }
@@ -163,7 +158,7 @@ class Judge {
             if (outcome != Outcome::matched) continue;
 
             const Rule& rule = model_.rules[index];
-            const bool may_pass = occasion_ == Occasion::again && model_.rule_infos[index].limit;
+            const bool may_pass = check_ == Check::again && model_.rule_infos[index].limit;
             const std::size_t mark = matched_.size();
             if (rule.action == Action::return_ && may_pass) {
                 way_out = {mark, index};
@@ -194,7 +189,7 @@ class Judge {
     const Flow& flow_;
     const Environment& environment_;
     const Moment& moment_;
-    Occasion occasion_;
+    Check check_;
     std::vector<Step>* steps_;
     Guard guard_;
     Atoms from_;
@@ -205,21 +200,9 @@ class Judge {
 
 }  // namespace
 
-Decision Policy::decide(const Flow& flow, const Environment& environment,
-                        const Moment& moment) const {
-    return Judge(*model_, flow, environment, moment, Occasion::first).decide();
-}
-
-Decision Policy::decide_again(const Flow& flow, const Environment& environment,
-                              const Moment& moment) const {
-    return Judge(*model_, flow, environment, moment, Occasion::again).decide();
-}
-
-Trace Policy::trace(const Flow& flow, const Environment& environment, const Moment& moment) const {
-    Trace trace;
-    trace.decision =
-        Judge(*model_, flow, environment, moment, Occasion::first, &trace.steps).decide();
-    return trace;
+Decision evaluate(const Model& model, const Flow& flow, const Environment& environment,
+                  const Moment& moment, Check check, std::vector<Step>* steps) {
+    return Evaluation(model, flow, environment, moment, check, steps).decide();
 }
 
 }  // namespace circuit::policy

@@ -173,22 +173,22 @@ std::optional<RuleIndex> find_input_overflow(const Model& model) {
     return flattener.overflow();
 }
 
-std::vector<InputRule> Policy::input_rules(std::string_view vm, std::span<const Address> addresses,
-                                           Time now) const {
+std::vector<InputRule> flatten_input(const Model& model, std::string_view vm,
+                                     std::span<const Address> addresses, Time now) {
     std::vector<InputRule> steps;
-    Flattener flattener(*model_, steps);
+    Flattener flattener(model, steps);
     for (const bool v4 : {true, false}) {
         const auto address = std::find_if(addresses.begin(), addresses.end(),
                                           [v4](const Address& own) { return own.is_v4() == v4; });
         if (address == addresses.end()) continue;
-        Target target{model_->atoms_of({vm, *address}), now};
-        model_->catalog.complete(target.atoms);
+        Target target{model.atoms_of({vm, *address}), now};
+        model.catalog.complete(target.atoms);
 
-        const bool closed = model_->deny_all || model_->unlinked_vms.contains(vm);
-        const Decision last = closed
-                                  ? Decision{Verdict::reject, model_->deny_all ? "builtin:no-policy"
-                                                                               : "builtin:uplink"}
-                                  : model_->fallback(Hook::input);
+        const bool closed = model.deny_all || model.unlinked_vms.contains(vm);
+        const Decision last =
+            closed
+                ? Decision{Verdict::reject, model.deny_all ? "builtin:no-policy" : "builtin:uplink"}
+                : model.fallback(Hook::input);
         for (const auto protocol : {Protocol::tcp, Protocol::udp}) {
             if (!closed) flattener.add(&target, v4, protocol);
             steps.push_back(step_for(everything(v4), v4, protocol));

@@ -12,4 +12,8 @@ namespace circuit::policy {
 // one needs no check when Policy::input_rules() is called.
 [[nodiscard]] std::optional<RuleIndex> find_input_overflow(const Model& model);
 
+// As Policy::input_rules().
+[[nodiscard]] std::vector<InputRule> flatten_input(const Model& model, std::string_view vm,
+                                                   std::span<const Address> addresses, Time now);
+
 }  // namespace circuit::policy

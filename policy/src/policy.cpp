@@ -8,6 +8,8 @@
 #include <fmt/core.h>
 
 #include "circuit/policy/text.hpp"
+#include "decide.hpp"
+#include "flatten.hpp"
 #include "model.hpp"
 
 namespace circuit::policy {
@@ -157,5 +159,26 @@ std::vector<std::string> Policy::network_vms() const {
 }
 
 std::size_t Policy::rule_count() const { return model_->rules.size(); }
+
+Decision Policy::decide(const Flow& flow, const Environment& environment,
+                        const Moment& moment) const {
+    return evaluate(*model_, flow, environment, moment, Check::first);
+}
+
+Decision Policy::decide_again(const Flow& flow, const Environment& environment,
+                              const Moment& moment) const {
+    return evaluate(*model_, flow, environment, moment, Check::again);
+}
+
+Trace Policy::trace(const Flow& flow, const Environment& environment, const Moment& moment) const {
+    Trace trace;
+    trace.decision = evaluate(*model_, flow, environment, moment, Check::first, &trace.steps);
+    return trace;
+}
+
+std::vector<InputRule> Policy::input_rules(std::string_view vm, std::span<const Address> addresses,
+                                           Time now) const {
+    return flatten_input(*model_, vm, addresses, now);
+}
 
 }  // namespace circuit::policy
