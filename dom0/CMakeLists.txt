@@ -26,82 +26,96 @@ target_link_libraries(circuit_xen PUBLIC circuit_daemon PRIVATE PkgConfig::XEN_C
 
 # Each daemon is a library that needs no Xen, which the unit tests link, and the files that do.
 add_library(circuit_operator_core STATIC
-  operator/admin_access.cpp
-  operator/admin_protocol.cpp
-  operator/admin_server.cpp
-  operator/call_queue.cpp
+  operator/admin/access.cpp
+  operator/admin/protocol.cpp
+  operator/admin/server.cpp
+  operator/admin/share_report.cpp
+  operator/admit/admission.cpp
+  operator/admit/call_queue.cpp
+  operator/admit/introductions.cpp
+  operator/admit/link_setup.cpp
+  operator/circuits/closing.cpp
+  operator/circuits/proxy_queries.cpp
+  operator/circuits/review.cpp
+  operator/circuits/usage_reports.cpp
   operator/confinement.cpp
-  operator/directory.cpp
-  operator/event_log.cpp
-  operator/exchange.cpp
-  operator/firewall.cpp
-  operator/host_check.cpp
-  operator/host_port.cpp
-  operator/judge.cpp
-  operator/launcher.cpp
-  operator/name_book.cpp
-  operator/port_book.cpp
-  operator/port_book_claims.cpp
-  operator/port_book_state.cpp
-  operator/reception.cpp
-  operator/reception_start.cpp
-  operator/roll_call.cpp
-  operator/saved_state.cpp
-  operator/service.cpp
-  operator/share_report.cpp
-  operator/state_file.cpp
-  operator/switchboard.cpp
-  operator/switchboard_circuits.cpp
-  operator/switchboard_fairness.cpp
-  operator/switchboard_links.cpp
-  operator/switchboard_proxy.cpp
-  operator/switchboard_resume.cpp
-  operator/switchboard_setup.cpp
-  operator/switchboard_state.cpp
-  operator/switchboard_uplinks.cpp
-  operator/table_plan.cpp
-  operator/wall_alarm.cpp)
+  operator/core/core.cpp
+  operator/core/guest_configs.cpp
+  operator/core/guest_role.cpp
+  operator/core/proxy_role.cpp
+  operator/core/sessions.cpp
+  operator/io/channels.cpp
+  operator/io/host_check.cpp
+  operator/io/launcher.cpp
+  operator/io/state_file.cpp
+  operator/io/wall_alarm.cpp
+  operator/model/announcements.cpp
+  operator/model/directory.cpp
+  operator/model/dns_cache.cpp
+  operator/model/event_log.cpp
+  operator/model/model.cpp
+  operator/model/policy_checker.cpp
+  operator/model/records.cpp
+  operator/model/reporter.cpp
+  operator/model/saved_state.cpp
+  operator/ports/client_router.cpp
+  operator/ports/firewall.cpp
+  operator/ports/host_port.cpp
+  operator/ports/on_demand_starts.cpp
+  operator/ports/port_claims.cpp
+  operator/ports/port_table.cpp
+  operator/ports/table_plan.cpp
+  operator/ports/uplinks.cpp
+  operator/resume/adoption.cpp
+  operator/resume/snapshots.cpp
+  operator/service.cpp)
 target_link_libraries(circuit_operator_core
   PUBLIC circuit_daemon
   PRIVATE nlohmann_json::nlohmann_json)
 
-add_executable(circuit-operator operator/guest_finder.cpp operator/main.cpp)
+add_executable(circuit-operator operator/io/guest_finder.cpp operator/main.cpp)
 target_link_libraries(circuit-operator PRIVATE circuit_operator_core circuit_xen)
 
 add_library(circuit_proxy_core STATIC
-  proxy/calls.cpp
-  proxy/circuit.cpp
-  proxy/circuit_memory.cpp
+  proxy/circuit/circuit.cpp
+  proxy/circuit/circuit_memory.cpp
+  proxy/circuit/dns_watch.cpp
   proxy/confinement.cpp
-  proxy/dns_watch.cpp
-  proxy/frames.cpp
-  proxy/guest_link.cpp
-  proxy/guest_link_calls.cpp
+  proxy/guest/circuit_table.cpp
+  proxy/guest/guest_link.cpp
+  proxy/guest/inbound_calls.cpp
+  proxy/guest/link_reports.cpp
+  proxy/guest/outbound_calls.cpp
+  proxy/guest/scheduler.cpp
+  proxy/host/interface.cpp
+  proxy/host/nftables.cpp
+  proxy/host/nftables_rule.cpp
+  proxy/host/socket_memory.cpp
+  proxy/host/table.cpp
+  proxy/host/tcp_socket.cpp
+  proxy/host/udp_socket.cpp
+  proxy/host/workers.cpp
   proxy/host_watch.cpp
-  proxy/interface.cpp
-  proxy/link_pages.cpp
-  proxy/nftables.cpp
-  proxy/nftables_rule.cpp
+  proxy/link/link_pages.cpp
+  proxy/ports/calls.cpp
+  proxy/ports/shared_ports.cpp
   proxy/proxy.cpp
   proxy/questions.cpp
-  proxy/remnant.cpp
-  proxy/shared_ports.cpp
-  proxy/socket_memory.cpp
-  proxy/table.cpp
-  proxy/tcp_circuit.cpp
-  proxy/tcp_socket.cpp
-  proxy/udp_circuit.cpp
-  proxy/udp_circuit_receive.cpp
-  proxy/udp_circuit_send.cpp
-  proxy/udp_flows.cpp
-  proxy/udp_port.cpp
-  proxy/udp_socket.cpp
-  proxy/workers.cpp)
+  proxy/tcp/lingering_socket.cpp
+  proxy/tcp/tcp_circuit.cpp
+  proxy/udp/frames.cpp
+  proxy/udp/held_datagrams.cpp
+  proxy/udp/udp_circuit.cpp
+  proxy/udp/udp_port.cpp
+  proxy/udp/udp_receiver.cpp
+  proxy/udp/udp_routes.cpp
+  proxy/udp/udp_sender.cpp
+  proxy/vm/udp_flows.cpp)
 target_link_libraries(circuit_proxy_core
   PUBLIC circuit_daemon
   PRIVATE PkgConfig::CARES PkgConfig::NFTABLES)
 
-add_executable(circuit-proxy proxy/main.cpp proxy/network_vm.cpp proxy/xen_domain.cpp)
+add_executable(circuit-proxy proxy/main.cpp proxy/network_vm.cpp proxy/link/xen_domain.cpp)
 target_link_libraries(circuit-proxy PRIVATE circuit_proxy_core circuit_xen PkgConfig::XEN_DATA)
 
 install(TARGETS circuit-operator DESTINATION ${CMAKE_INSTALL_SBINDIR} COMPONENT operator)

@@ -14,7 +14,7 @@
 #include "common/privileges.hpp"
 #include "common/syscall_filter.hpp"
 #include "common/unix_socket.hpp"
-#include "operator/admin_access.hpp"
+#include "operator/admin/access.hpp"
 
 namespace circuit::control {
 namespace {

@@ -9,7 +9,7 @@
 
 #include "common/daemon.hpp"
 #include "operator/confinement.hpp"
-#include "operator/guest_finder.hpp"
+#include "operator/io/guest_finder.hpp"
 #include "operator/service.hpp"
 
 namespace circuit::control {
@@ -55,7 +55,7 @@ Result<> serve(EventLoop& loop, const std::string& policy_file, const std::strin
     if (auto admitted = admit_proxy(run_directory); !admitted) return admitted;
     // Nothing that a guest or the proxy wrote has been read so far.
     if (auto restricted = restrict_syscalls(); !restricted) return restricted;
-    GuestFinder finder(loop, service.exchange(), std::move(*store));
+    GuestFinder finder(loop, service.channels(), std::move(*store));
     if (auto started = finder.start(); !started) return started;
 
     sd_notify(0, "READY=1");

@@ -8,23 +8,23 @@
 #include <fmt/core.h>
 
 #include "common/host.hpp"
-#include "operator/admin_access.hpp"
-#include "operator/host_check.hpp"
-#include "operator/limits.hpp"
+#include "operator/admin/access.hpp"
+#include "operator/io/host_check.hpp"
+#include "operator/model/limits.hpp"
 
 namespace circuit::control {
 
 Service::Service(EventLoop& loop, std::string policy_file, std::string launcher_path)
     : loop_(loop),
       status_{loop.now(), std::move(policy_file)},
-      exchange_(loop, std::move(launcher_path)),
-      admin_(loop, exchange_.switchboard(), status_, [this] { reload(); }),
+      channels_(loop, std::move(launcher_path)),
+      admin_(loop, channels_.core(), status_, [this] { reload(); }),
       host_retry_(loop, [this] { follow_host(); }) {}
 
 Result<> Service::start(const std::string& run_directory, Fd admin_listener,
                         std::string state_file) {
     if (auto locked = lock(run_directory); !locked) return locked;
-    if (auto started = exchange_.start(); !started) return started;
+    if (auto started = channels_.start(); !started) return started;
 
     auto monitoring = on_readable(open_address_monitor(), [this](const Fd& monitor) {
         drain_address_monitor(monitor);
@@ -35,7 +35,7 @@ Result<> Service::start(const std::string& run_directory, Fd admin_listener,
     if (auto known = refresh_host(); !known) return known;
     reload();
     started_ = true;
-    if (!state_file.empty()) exchange_.keep_state_in(std::move(state_file));
+    if (!state_file.empty()) channels_.keep_state_in(std::move(state_file));
 
     auto listening = on_readable(listen_unix(run_directory + proxy_socket_name),
                                  [this](const Fd& listener) { accept_proxy(listener); });
@@ -73,7 +73,7 @@ Result<> Service::on_readable(Result<Fd> fd, std::function<void(const Fd&)> call
 Result<> Service::refresh_host() {
     auto host = read_host();
     if (!host) return error_of(host);
-    exchange_.switchboard().set_host(std::move(*host));
+    channels_.core().set_host(std::move(*host));
     return {};
 }
 
@@ -91,9 +91,9 @@ policy::LoadResult Service::load_policy() {
 
     // At the start the proxy may still have the ports that an earlier operator gave it, so only
     // its own attempt can tell whether the host has one.
-    const Switchboard& switchboard = exchange_.switchboard();
+    const Core& core = channels_.core();
     auto found = check_against_host(*loaded.policy, [&](const HostPort& port) {
-        return !started_ || switchboard.ports().may_hold(port);
+        return !started_ || core.ports().may_hold(port);
     });
     loaded.warnings.insert(loaded.warnings.end(), found.warnings.begin(), found.warnings.end());
     if (!found.errors.empty()) loaded.policy = tl::make_unexpected(std::move(found.errors));
@@ -102,7 +102,7 @@ policy::LoadResult Service::load_policy() {
 
 bool Service::reload() {
     follow_host();
-    Switchboard& switchboard = exchange_.switchboard();
+    Core& core = channels_.core();
     auto loaded = load_policy();
     LoadReport& report = status_.latest_load;
     report = {std::move(loaded.files), {}, std::move(loaded.warnings)};
@@ -113,31 +113,31 @@ bool Service::reload() {
         for (const auto& error : report.errors) log(Level::error, error.to_string());
         log(Level::error, status_.policy_valid ? "the policy has errors; the earlier one stays"
                                                : "the policy has errors; nothing is allowed");
-        switchboard.events().add_unlimited(
+        core.events().add_unlimited(
             {EventKind::reload_failed, "", std::nullopt, "", report.errors.front().to_string()});
         return false;
     }
     const auto message = fmt::format("loaded the policy; rules: {}", loaded.policy->rule_count());
     log(Level::info, message);
     if (started_) {
-        switchboard.events().add_unlimited({EventKind::reload, "", std::nullopt, "", message});
+        core.events().add_unlimited({EventKind::reload, "", std::nullopt, "", message});
     }
     status_.policy_valid = true;
     status_.policy_files = report.files;
-    report.reset = switchboard.set_policy(std::move(*loaded.policy));
+    report.reset = core.set_policy(std::move(*loaded.policy));
     return true;
 }
 
 void Service::accept_proxy(const Fd& listener) {
     auto socket = accept_privileged(listener);
     // A proxy that is turned away tries again, in case we had yet to see the last one leave.
-    if (!socket || exchange_.is_attached(proxy_peer)) return;
-    exchange_.attach(proxy_peer, std::make_unique<SocketStream>(std::move(*socket)));
+    if (!socket || channels_.is_attached(proxy_peer)) return;
+    channels_.attach(proxy_peer, std::make_unique<SocketStream>(std::move(*socket)));
 }
 
 bool Service::settle() {
-    const bool more = exchange_.settle();
-    status_.state_errors = exchange_.state().errors();
+    const bool more = channels_.settle();
+    status_.state_errors = channels_.state().errors();
     admin_.settle();
     return more;
 }

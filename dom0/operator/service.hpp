@@ -5,8 +5,8 @@
 #include <list>
 #include <string>
 
-#include "operator/admin_server.hpp"
-#include "operator/exchange.hpp"
+#include "operator/admin/server.hpp"
+#include "operator/io/channels.hpp"
 
 namespace circuit::control {
 
@@ -23,7 +23,7 @@ class Service {
     bool reload();
     bool settle();
 
-    [[nodiscard]] Exchange& exchange() { return exchange_; }
+    [[nodiscard]] Channels& channels() { return channels_; }
 
   private:
     [[nodiscard]] Result<> lock(const std::string& run_directory);
@@ -41,7 +41,7 @@ class Service {
     EventLoop& loop_;
     Fd lock_;
     OperatorStatus status_;
-    Exchange exchange_;
+    Channels channels_;
     AdminServer admin_;
     std::list<Source> sources_;
     Timer host_retry_;

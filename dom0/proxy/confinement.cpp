@@ -10,12 +10,13 @@
 namespace circuit::proxy {
 
 Result<> leave_root(bool in_guest) {
-    const auto account = account_to_assume(proxy_user_name);
-    if (account) admit_to_devices(*account, {"/dev/xen/gntdev", "/dev/xen/evtchn"});
+    const auto resources = account_to_assume(proxy_user_name);
+    if (resources) admit_to_devices(*resources, {"/dev/xen/gntdev", "/dev/xen/evtchn"});
     // In dom0, xenstore would be the keys to every VM.
-    if (account && in_guest) admit_to_devices(*account, {"/dev/xen/gntalloc", "/dev/xen/xenbus"});
+    if (resources && in_guest)
+        admit_to_devices(*resources, {"/dev/xen/gntalloc", "/dev/xen/xenbus"});
     // The first is for marks, nftables and the choice of any congestion control.
-    return drop_privileges(account, {}, {CAP_NET_ADMIN, CAP_NET_BIND_SERVICE});
+    return drop_privileges(resources, {}, {CAP_NET_ADMIN, CAP_NET_BIND_SERVICE});
 }
 
 Result<> restrict_syscalls(bool watches_host) {

@@ -3,7 +3,7 @@
 
 #include "common/host.hpp"
 #include "common/log.hpp"
-#include "proxy/interface.hpp"
+#include "proxy/host/interface.hpp"
 
 namespace circuit::proxy {
 

@@ -9,8 +9,8 @@
 #include "common/daemon.hpp"
 #include "common/unix_socket.hpp"
 #include "proxy/confinement.hpp"
+#include "proxy/host/interface.hpp"
 #include "proxy/host_watch.hpp"
-#include "proxy/interface.hpp"
 #include "proxy/network_vm.hpp"
 
 namespace circuit::proxy {

@@ -111,7 +111,7 @@ bool Proxy::settle() {
         if (!more) fail_link(id, more.error());
         if (more && *more) woken_.wake(id);
     });
-    for (const auto remnant : std::exchange(spent_remnants_, {})) remnants_.erase(remnant);
+    for (const auto socket : std::exchange(done_lingering_, {})) lingering_.erase(socket);
 
     if (channel_ && std::exchange(flush_due_, false)) {
         if (const auto flushed = channel_->flush(); !flushed) disconnect(flushed.error());
@@ -232,16 +232,18 @@ void Proxy::resume() {
 }
 
 Result<> Proxy::attach(const circuit_msg_link& attach) {
-    std::erase_if(accounts_, [&](const auto& entry) {
+    std::erase_if(resources_, [&](const auto& entry) {
         return entry.second.use_count() == 1 &&
-               loop_.now() > entry.second->unlinked + limits::account_time;
+               loop_.now() > entry.second->unlinked + limits::vm_resources_time;
     });
-    auto account = accounts_[attach.peer_domain];
-    if (!account) accounts_[attach.peer_domain] = account = std::make_shared<Account>(pools_);
+    auto resources = resources_[attach.peer_domain];
+    if (!resources)
+        resources_[attach.peer_domain] = resources =
+            std::make_shared<VmResources>(loop_, limits_, pools_, attach.peer_domain);
 
     auto domain = open_domain_(attach.peer_domain, attach.port);
     if (!domain) return error_of(domain);
-    auto link = GuestLink::attach(*this, std::move(*domain), std::move(account), attach);
+    auto link = GuestLink::attach(*this, std::move(*domain), std::move(resources), attach);
     if (!link) return error_of(link);
     links_[attach.id] = std::move(*link);
     wake(attach.id);
@@ -299,10 +301,7 @@ void Proxy::fail_link(LinkId id, const Error& error) {
 }
 
 void Proxy::drop_link(LinkId id) {
-    if (GuestLink* link = find(id)) {
-        link->account()->unlinked = loop_.now();
-        link->shut_down();
-    }
+    if (GuestLink* link = find(id)) link->shut_down();
     links_.erase(id);
     woken_.forget(id);
     questions_.forget(id);
@@ -321,9 +320,9 @@ void Proxy::tell(Bytes message) {
     flush_due_ = true;
 }
 
-void Proxy::adopt(std::unique_ptr<Remnant> remnant) {
-    const auto place = remnants_.insert(remnants_.end(), std::move(remnant));
-    (*place)->start([this, place] { spent_remnants_.push_back(place); });
+void Proxy::adopt(std::unique_ptr<LingeringSocket> socket) {
+    const auto place = lingering_.insert(lingering_.end(), std::move(socket));
+    (*place)->start([this, place] { done_lingering_.push_back(place); });
 }
 
 }  // namespace circuit::proxy

@@ -8,12 +8,12 @@
 
 #include "common/channel.hpp"
 #include "common/host.hpp"
-#include "proxy/guest_link.hpp"
+#include "proxy/guest/guest_link.hpp"
+#include "proxy/host/table.hpp"
+#include "proxy/host/workers.hpp"
+#include "proxy/ports/shared_ports.hpp"
 #include "proxy/questions.hpp"
-#include "proxy/remnant.hpp"
-#include "proxy/shared_ports.hpp"
-#include "proxy/table.hpp"
-#include "proxy/workers.hpp"
+#include "proxy/tcp/lingering_socket.hpp"
 
 namespace circuit::proxy {
 
@@ -47,7 +47,7 @@ class Proxy final : private Context {
     [[nodiscard]] bool has_call_window() const override { return has_call_window_; }
     void report(Bytes message) override;
     void tell(Bytes message) override;
-    void adopt(std::unique_ptr<Remnant> remnant) override;
+    void adopt(std::unique_ptr<LingeringSocket> socket) override;
     [[nodiscard]] Calls& calls() override { return calls_; }
     [[nodiscard]] UdpGroups& udp_groups() override { return udp_groups_; }
     [[nodiscard]] Workers* workers() override { return workers_.get(); }
@@ -66,7 +66,7 @@ class Proxy final : private Context {
     void fail_link(LinkId id, const Error& error);
     void drop_link(LinkId id);
 
-    using Remnants = std::list<std::unique_ptr<Remnant>>;
+    using LingeringSockets = std::list<std::unique_ptr<LingeringSocket>>;
 
     EventLoop& loop_;
     Limits limits_;
@@ -96,9 +96,9 @@ class Proxy final : private Context {
     UdpGroups udp_groups_;
     SharedPorts ports_;
     Calls calls_;
-    std::map<std::uint16_t, std::shared_ptr<Account>> accounts_;  // by domain id
-    Remnants remnants_;
-    std::vector<Remnants::iterator> spent_remnants_;
+    std::map<std::uint16_t, std::shared_ptr<VmResources>> resources_;  // by domain id
+    LingeringSockets lingering_;
+    std::vector<LingeringSockets::iterator> done_lingering_;
     std::map<LinkId, std::unique_ptr<GuestLink>> links_;
 };
 

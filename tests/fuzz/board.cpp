@@ -2,7 +2,7 @@
 #include "board.hpp"
 
 #include "common/dns_answer.hpp"
-#include "operator/admin_protocol.hpp"
+#include "operator/admin/protocol.hpp"
 #include "text.hpp"
 
 namespace circuit::fuzz {
@@ -73,7 +73,7 @@ Host pick_host(fuzz_input* input) {
 }  // namespace
 
 Board::Board(fuzz_input* input) {
-    board_ = std::make_unique<control::Switchboard>(static_cast<Outlet&>(*this));
+    board_ = std::make_unique<control::Core>(static_cast<Platform&>(*this));
     board_->set_host(pick_host(&nothing_));
     board_->set_policy(pick_policy(input));
     for (const PeerId id : {proxy_peer, board_->add_vm(1, "a"), board_->add_vm(2, "b")}) greet(id);
@@ -86,7 +86,7 @@ Board::~Board() {
     FUZZ_CHECK(board_->peer(proxy_peer).links.empty() && board_->peer(proxy_peer).open_calls == 0);
 }
 
-// ---- What the switchboard does ----
+// ---- What the core does ----
 
 void Board::send(PeerId to, Bytes bytes) {
     const auto message = Message::check(bytes, is_proxy(to) ? Dialect::proxy : Dialect::guest);
@@ -361,7 +361,7 @@ void Board::restart(const std::string& state) {
     if (!records) check_printable(records.error());
     for (const auto& [id, inbox] : std::exchange(inboxes_, {})) note_announcements(id);
     const policy::Policy earlier = board_->directory().policy();
-    board_ = std::make_unique<control::Switchboard>(static_cast<Outlet&>(*this));
+    board_ = std::make_unique<control::Core>(static_cast<Platform&>(*this));
     board_->set_host(pick_host(&nothing_));
     board_->set_policy(fuzz_below(input_, 4) == 3 ? pick_policy(input_) : earlier);
     board_->restore(records.value_or(std::vector<control::SavedRecord>()));

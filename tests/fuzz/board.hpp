@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// A switchboard whose peers and clocks are played from the input. The peers know the protocol, so
+// A core whose peers and clocks are played from the input. The peers know the protocol, so
 // that they get deep into it, and any of their messages can be damaged.
 #pragma once
 
@@ -8,12 +8,12 @@
 #include <memory>
 #include <string>
 
-#include "operator/switchboard.hpp"
+#include "operator/core/core.hpp"
 #include "wire.hpp"
 
 namespace circuit::fuzz {
 
-class Board final : private control::Outlet {
+class Board final : private control::Platform {
   public:
     // With two VMs and the proxy connected.
     explicit Board(fuzz_input* input);
@@ -21,7 +21,7 @@ class Board final : private control::Outlet {
     ~Board() override;
 
     void take_turn();
-    // A new switchboard takes over from this state file. The peers will announce what they have.
+    // A new core takes over from this state file. The peers will announce what they have.
     void restart(const std::string& state);
     // As the admin socket would.
     [[nodiscard]] std::string ask(std::string_view request);
@@ -67,7 +67,7 @@ class Board final : private control::Outlet {
     std::string state_ = control::encode_state_header("boot");
     LinkId last_link_ = 0;
     std::uint64_t last_cookie_ = 0;
-    std::unique_ptr<control::Switchboard> board_;
+    std::unique_ptr<control::Core> board_;
 };
 
 }  // namespace circuit::fuzz

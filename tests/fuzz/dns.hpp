@@ -4,7 +4,7 @@
 
 #include <arpa/nameser.h>
 
-#include "proxy/dns_watch.hpp"
+#include "proxy/circuit/dns_watch.hpp"
 #include "wire.hpp"
 
 namespace circuit::fuzz {

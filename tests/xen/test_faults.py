@@ -54,7 +54,7 @@ class Mishaps:
         self.chance = random.Random(SEED)
 
     def kill_operator(self):
-        # Without waiting, the next fault falls into the roll call.
+        # Without waiting, the next fault comes while the ends announce their circuits.
         faults.kill_daemon(self._dom0, "operator", wait=self.chance.random() < 0.5)
 
     def restart_operator(self):

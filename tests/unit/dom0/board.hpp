@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// A switchboard with three VMs and a proxy, all played by the test, as are its clocks.
+// A core with three VMs and a proxy, all played by the test, as are its clocks.
 #pragma once
 
 #include <deque>
@@ -7,8 +7,8 @@
 #include <gmock/gmock.h>
 
 #include "circuit/policy/load.hpp"
-#include "operator/limits.hpp"
-#include "operator/switchboard.hpp"
+#include "operator/core/core.hpp"
+#include "operator/model/limits.hpp"
 
 namespace circuit::control {
 
@@ -44,7 +44,7 @@ inline Endpoint at(const char* address, std::uint16_t port) {
     return {*Address::parse(address), port};
 }
 
-class SwitchboardTest : public testing::Test, private Outlet {
+class CoreTest : public testing::Test, private Platform {
   protected:
     void SetUp() override {
         board.set_host({{*Address::parse("192.0.2.1")}, {*Address::parse("192.0.2.53")}});
@@ -73,11 +73,11 @@ class SwitchboardTest : public testing::Test, private Outlet {
         return board.set_policy(*loaded.policy);
     }
 
-    // A new switchboard, with what the old one has saved and this policy. Nobody is connected.
+    // A new core, with what the old one has saved and this policy. Nobody is connected.
     void restart(const std::string& more = "") {
         const auto records = decode_state(saved, "boot").value();
         std::destroy_at(&board);
-        std::construct_at(&board, static_cast<Outlet&>(*this));
+        std::construct_at(&board, static_cast<Platform&>(*this));
         board.set_host({{*Address::parse("192.0.2.1")}, {*Address::parse("192.0.2.53")}});
         load(more);
         board.restore(records);
@@ -91,7 +91,7 @@ class SwitchboardTest : public testing::Test, private Outlet {
         const auto& rules = board.directory().policy().rules();
         const auto rule = std::find_if(rules.begin(), rules.end(),
                                        [&](const auto& one) { return one.label == label; });
-        return board.judge().hits(rule - rules.begin());
+        return board.checker().hits(rule - rules.begin());
     }
 
     template <typename Body>
@@ -169,7 +169,7 @@ class SwitchboardTest : public testing::Test, private Outlet {
     std::uint32_t features = CIRCUIT_FEATURE_UDP;
     std::uint32_t proxy_features = feature_call_window;
     Duration elapsed{};
-    Switchboard board{*this};
+    Core board{*this};
     PeerId a = 0, b = 0, c = 0;
 
   private:

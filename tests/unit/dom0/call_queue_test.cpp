@@ -5,13 +5,13 @@
 namespace circuit::control {
 namespace {
 
-class CallQueueTest : public SwitchboardTest {
+class CallQueueTest : public CoreTest {
   protected:
     static constexpr std::uint16_t closed_port = 7;
     static constexpr std::uint16_t rejected_port = 23;
 
     void SetUp() override {
-        SwitchboardTest::SetUp();
+        CoreTest::SetUp();
         for (int count = 0; count < 200; ++count) board.note_call_cost(1ms);
         for (const PeerId caller : {a, c}) hang_up(caller, open(caller, b).id);
         elapsed += 10s;

@@ -17,7 +17,7 @@
 
 #include "common/log.hpp"
 #include "common/unix_socket.hpp"
-#include "operator/launcher.hpp"
+#include "operator/io/launcher.hpp"
 #include "proxy/confinement.hpp"
 
 namespace circuit::test {

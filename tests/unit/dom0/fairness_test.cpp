@@ -4,7 +4,7 @@
 
 #include <gmock/gmock.h>
 
-#include "proxy/pace.hpp"
+#include "proxy/vm/signal_credit.hpp"
 
 namespace circuit {
 namespace {
@@ -115,12 +115,12 @@ TEST(DemandTest, AFloodOfOwnWorkDoesNotHideAnothers) {
     EXPECT_TRUE(demand.by_anyone(first_instant + 1s));
 }
 
-TEST(PaceTest, PastWorkPaysForClosingEveryCircuitButNotForAFlood) {
+TEST(SignalCreditTest, PastWorkPaysForClosingEveryCircuitButNotForAFlood) {
     const auto is_earned = [](std::size_t open_circuits) {
-        proxy::Pace pace;
+        proxy::SignalCredit pace;
         pace.count_transfer(std::uint64_t{1} << 40);
         EXPECT_TRUE(pace.settle(open_circuits));
-        pace.count_chores(30'000);
+        pace.count_signals(30'000);
         return pace.settle(open_circuits);
     };
     EXPECT_TRUE(is_earned(10'000));

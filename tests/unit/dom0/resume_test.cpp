@@ -7,13 +7,13 @@ namespace {
 
 using testing::ElementsAre;
 
-class ResumeTest : public SwitchboardTest {
+class ResumeTest : public CoreTest {
   protected:
     ResumeTest() { features |= CIRCUIT_FEATURE_RESUME | CIRCUIT_FEATURE_SHARES; }
 
     void TearDown() override {
         for (int tick = 0; tick < limits::resume_ticks; ++tick) board.tick();
-        SwitchboardTest::TearDown();
+        CoreTest::TearDown();
     }
 
     // Returns whether the peer was asked to announce.
@@ -160,7 +160,7 @@ TEST_F(ResumeTest, ACallerWhoseIntroductionWasLostDoesNotWait) {
     EXPECT_EQ(take(a, CIRCUIT_MSG_KILL).id, setup.id);
 }
 
-TEST_F(ResumeTest, ACircuitThatClosesDuringTheRollCallIsForgotten) {
+TEST_F(ResumeTest, ACircuitThatClosesWhileEndsAnnounceIsForgotten) {
     const auto setup = open(a, b);
     restart();
     report(a, b, setup, CIRCUIT_SETUP_CALLER);

@@ -93,7 +93,7 @@ void Rig::SetUp() {
 }
 
 void Rig::TearDown() {
-    service->exchange().remove_vm(guest);
+    service->channels().remove_vm(guest);
     run_until([&] { return mapped_pages == 0; });
     channel_.reset();
     the_proxy.reset();
@@ -119,13 +119,13 @@ void Rig::start_operator() {
     service = std::make_unique<control::Service>(loop, directory + "/policy.toml",
                                                  directory + "/launcher.sock");
     require(service->start(directory, Fd()).has_value(), "the operator did not start");
-    guest = service->exchange().switchboard().add_vm(1, "guest");
+    guest = service->channels().core().add_vm(1, "guest");
 }
 
 void Rig::connect_guest() {
     std::array<int, 2> ends{};
     require(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends.data()) == 0, "socketpair");
-    service->exchange().attach(guest, std::make_unique<SocketStream>(Fd(ends[0])));
+    service->channels().attach(guest, std::make_unique<SocketStream>(Fd(ends[0])));
     channel_ = Channel::open(loop, std::make_unique<SocketStream>(Fd(ends[1])), Dialect::guest,
                              guest_memory, [] {})
                    .value();

@@ -86,14 +86,14 @@ class Rig : public testing::Test {
     void close(const GuestEnd& end, int error = 0);
 
     void await_event(const std::string& message) {
-        const auto& events = service->exchange().switchboard().events();
+        const auto& events = service->channels().core().events();
         run_until([&] {
             return std::ranges::any_of(events.backlog(),
                                        [&](const auto& event) { return event.message == message; });
         });
     }
     [[nodiscard]] const control::Counters& counters() {
-        return service->exchange().switchboard().peer(guest).counters;
+        return service->channels().core().peer(guest).counters;
     }
 
     proxy::Limits limits;  // for a fixture's constructor to change

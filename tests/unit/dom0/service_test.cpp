@@ -6,8 +6,8 @@
 #include <sstream>
 
 #include "common/host.hpp"
-#include "operator/admin_access.hpp"
-#include "operator/limits.hpp"
+#include "operator/admin/access.hpp"
+#include "operator/model/limits.hpp"
 #include "rig.hpp"
 
 namespace circuit::test {
@@ -144,8 +144,7 @@ class AdminTest : public Rig {
         const Endpoint endpoint = Outside::bind(SOCK_STREAM).endpoint;
         write_policy(share(endpoint.port, "start_on_demand = true\n"));
         EXPECT_TRUE(service->reload());
-        run_until(
-            [&] { return service->exchange().switchboard().ports().ports().begin()->second.open; });
+        run_until([&] { return service->channels().core().ports().ports().begin()->second.open; });
         return endpoint;
     }
     void TearDown() override {
@@ -186,7 +185,7 @@ TEST_F(AdminTest, AMalformedMessageQuarantinesUntilTheNextChannel) {
 }
 
 TEST_F(AdminTest, AnyNameStaysText) {
-    static_cast<void>(service->exchange().switchboard().add_vm(2, "a\"\n\xff"));
+    static_cast<void>(service->channels().core().add_vm(2, "a\"\n\xff"));
     EXPECT_THAT(ask("vms"), HasSubstr("\"name\":\"a\\\"\\n\xef\xbf\xbd\""));
 }
 
@@ -303,7 +302,7 @@ TEST_F(AdminTest, AtTheStartAPortInUseCostsOnlyItsShare) {
     write_policy(share(listener.endpoint.port));
     start_operator();
     connect_guest();
-    run_until([&] { return !service->exchange().switchboard().events().backlog().empty(); });
+    run_until([&] { return !service->channels().core().events().backlog().empty(); });
     EXPECT_THAT(ask("status"), AllOf(HasSubstr(R"("valid":true)"),
                                      testing::ContainsRegex("toml:8:[0-9]+: the host already")));
 }
@@ -339,7 +338,7 @@ TEST_F(AdminTest, FollowersGetEachEventUntilTheyFallBehind) {
                       HasSubstr(R"("to":{"address":"192.0.2.2","port":25,"vm":null})")));
 
     const std::string long_message(control::limits::follower_backlog, 'x');
-    service->exchange().switchboard().events().add_unlimited(
+    service->channels().core().events().add_unlimited(
         {control::EventKind::reload, "", std::nullopt, "", long_message});
     EXPECT_EQ(next_line(client), "");
 }

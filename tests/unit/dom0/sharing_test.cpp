@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The operator's decisions on shared ports: claims, clients, starts and the nftables table.
 #include "board.hpp"
-#include "operator/share_report.hpp"
+#include "operator/admin/share_report.hpp"
 
 namespace circuit::control {
 namespace {
@@ -26,7 +26,7 @@ std::string chain(const std::string& hook, const char* policy,
     return text;
 }
 
-class SharingTest : public SwitchboardTest {
+class SharingTest : public CoreTest {
   protected:
     SharingTest() { features |= CIRCUIT_FEATURE_SHARES; }
 
@@ -35,7 +35,7 @@ class SharingTest : public SwitchboardTest {
         EXPECT_TRUE(sockets.empty());
         EXPECT_TRUE(board.ports().ports().empty());
         for (int tick = 0; tick < limits::start_ticks; ++tick) board.tick();
-        SwitchboardTest::TearDown();
+        CoreTest::TearDown();
     }
 
     std::size_t share(const std::string& text) {
@@ -160,7 +160,7 @@ class SharingTest : public SwitchboardTest {
     }
     [[nodiscard]] policy::Explanation explain(const char* client, const char* to) const {
         return policy::explain(board.directory().policy(), {client, to, Protocol::tcp, 80},
-                               board.judge().world())
+                               board.checker().world())
             .value();
     }
 

@@ -5,8 +5,8 @@
 
 #include <gmock/gmock.h>
 
-#include "operator/limits.hpp"
-#include "operator/state_file.hpp"
+#include "operator/io/state_file.hpp"
+#include "operator/model/limits.hpp"
 
 namespace circuit::control {
 namespace {

@@ -135,7 +135,7 @@ TEST_F(TcpTest, TheGuestClosesItsHalfFirst) {
     EXPECT_TRUE(end.in.finished());
     EXPECT_EQ(mapped_pages, CIRCUIT_LINK_PAGES);
     close(end);
-    run_until([&] { return service->exchange().switchboard().circuits().empty(); });
+    run_until([&] { return service->channels().core().circuits().empty(); });
 }
 
 TEST_F(TcpTest, TheOutsideClosesItsHalfFirstOverIpv6) {
@@ -222,7 +222,7 @@ TEST_F(TcpTest, AFinishedStreamOutlivesItsGuest) {
     GuestEnd end = connect();
     const std::string written = clog(end);
     finish(end);
-    service->exchange().detach(guest, {ENOTCONN, "died"});
+    service->channels().detach(guest, {ENOTCONN, "died"});
     run_until([&] { return mapped_pages == 0; });
     EXPECT_TRUE(ending() == Ending(written, 0));
 }
@@ -232,7 +232,7 @@ TEST_F(TcpTest, ACutStreamNeverEndsCleanlyOutside) {
         [&](GuestEnd& end) { close(end); },
         [&](GuestEnd& end) { close(end, ECONNRESET); },
         [&](GuestEnd&) {
-            service->exchange().detach(guest, {ENOTCONN, "died"});
+            service->channels().detach(guest, {ENOTCONN, "died"});
             connect_guest();
         },
         [&](GuestEnd&) { the_proxy.reset(); },
@@ -519,7 +519,7 @@ TEST_F(BusyTcpTest, AFinishedStreamOutlivesItsGuestWithNoByteLostOrRepeated) {
     std::string received;
     keep_busy(streams, written, received);
     finish(streams[1].end);
-    service->exchange().detach(guest, {ENOTCONN, "died"});
+    service->channels().detach(guest, {ENOTCONN, "died"});
     const auto [rest, error] = ending();
     EXPECT_EQ(error, 0);
     EXPECT_TRUE(received + rest == written);
@@ -654,11 +654,11 @@ TEST_F(TightTcpTest, ASqueezedBufferComesBackToAReaderThatKeepsUp) {
 TEST(QuotaTest, GreedyVmsLeaveSomeForAModestOne) {
     proxy::Pool pool{{60, 100}, ProxyLimit::circuits};
     proxy::LimitsReached reached;
-    std::deque<proxy::Share> shares;
+    std::deque<proxy::Quota> shares;
     std::vector<proxy::Lease> leases;
     std::vector<int> taken;
     for (int vm = 0; vm < 4; ++vm) {
-        proxy::Share& share = shares.emplace_back(pool, reached);
+        proxy::Quota& share = shares.emplace_back(pool, reached);
         taken.push_back(0);
         for (; auto lease = share.take(1); ++taken.back()) leases.push_back(std::move(*lease));
     }

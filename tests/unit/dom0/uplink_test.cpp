@@ -18,11 +18,11 @@ proto = "tcp"
 vms = "vm:d"
 )";
 
-class UplinkTest : public SwitchboardTest {
+class UplinkTest : public CoreTest {
   protected:
     void SetUp() override {
         features |= CIRCUIT_FEATURE_SHARES | CIRCUIT_FEATURE_RESUME;
-        SwitchboardTest::SetUp();
+        CoreTest::SetUp();
         load(two_uplinks);
         d = board.add_vm(4, "d");
         e = board.add_vm(5, "e");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The proxy's threads, and the rule for polling before sleep. Worth running under ThreadSanitizer.
-#include "proxy/workers.hpp"
+#include "proxy/host/workers.hpp"
 
 #include <latch>
 #include <list>
@@ -8,7 +8,7 @@
 #include <gtest/gtest.h>
 
 #include "circuit/spin.h"
-#include "proxy/limits.hpp"
+#include "proxy/base/limits.hpp"
 
 namespace circuit::proxy {
 namespace {
