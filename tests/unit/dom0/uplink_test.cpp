@@ -173,10 +173,13 @@ TEST_F(UplinkTest, ItsAddressesAreClosedAndItsResolversHandedOnToItsOwnVmsAlone)
 TEST_F(UplinkTest, AReloadThatMovesAVmEndsItsOldLink) {
     const auto route = open(d, net);
     open(e, vpn);
-    load(
-        "[vm.d]\naddress = '198.51.100.14'\nuplink = 'vpn'\n[vm.e]\naddress = "
-        "'198.51.100.15'\nuplink = 'vpn'");
+    const std::string moved =
+        "[vm.d]\naddress = '198.51.100.14'\nuplink = 'vpn'\n"
+        "[vm.e]\naddress = '198.51.100.15'\nuplink = 'vpn'\n";
+    // An uplink that goes takes its links along, so another VM keeps this one at first.
+    load(moved + "[vm.f]\nuplink = 'net'");
     EXPECT_EQ(take(d, CIRCUIT_MSG_LINK_DOWN).id, route.link);
+    load(moved);
     EXPECT_FALSE(board.uplinks().contains(net));
     EXPECT_EQ(board.circuits().size(), 1U);
     sent.clear();
