@@ -17,6 +17,7 @@
 /*
  * Essential pages that one domain may keep after we are done with them, beyond the most that it has
  * had in use, which may all close at once. Large rings that it keeps count only as large rings.
+ * Past this, new circuits with that domain get ENOBUFS.
  */
 #define AREA_OWED_PER_DOMAIN 8192
 

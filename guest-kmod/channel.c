@@ -4,7 +4,10 @@
 #include "channel.h"
 #include "stats.h"
 
-/* An honest peer sends a few in a row, when its bells cross our closes. */
+/*
+ * Events in a row that bring nothing, from which the peer's next one waits. An honest peer sends
+ * a few, when its bells cross our closes.
+ */
 #define CHANNEL_USELESS_EVENTS 16U
 /* From then on the pause doubles, from 1 ms. */
 #define CHANNEL_DOUBLINGS 6U

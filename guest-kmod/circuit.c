@@ -17,7 +17,7 @@
 /* An honest peer has at most two ring offers and a few short messages outstanding. */
 #define CIRCUIT_INBOX_LIMIT (4 * CIRCUIT_MESSAGE_MAX)
 #define CIRCUIT_MESSAGES_PER_TURN 16
-/* How long a closed socket's bytes wait for a peer that reads none of them. */
+/* How long a closed socket's bytes wait for a peer that reads none of them, before a reset. */
 #define CIRCUIT_ORPHAN_PATIENCE (600 * HZ)
 /* How long they wait ahead of a reset: enough for the ring to grow and take them. */
 #define CIRCUIT_RESET_PATIENCE HZ

@@ -10,7 +10,9 @@
 #include "stats.h"
 #include "vchan.h"
 
+/* Bytes of messages that wait for the operator. Beyond this, the channel is dropped. */
 #define CONTROL_OUTBOX_LIMIT (8U << 20)
+/* Beyond this, a new call gets ENOBUFS. */
 #define CONTROL_OUTBOX_CONGESTED (2U << 20)
 #define CONTROL_MESSAGES_PER_TURN 64
 #define CONTROL_RETRY_DELAY HZ

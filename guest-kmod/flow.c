@@ -14,7 +14,10 @@
 
 /* Past this, a new flow of ours replaces the one that has been silent longest. */
 #define FLOW_CALLED_LIMIT 4096
-/* With those that still close. A callee admits as many, since a new call can overtake a CLOSE. */
+/*
+ * With those that still close; past this, a new flow's datagram is dropped and counted. A callee
+ * admits as many from one peer, since a new call can overtake a CLOSE, and refuses the next.
+ */
 #define FLOW_OPEN_LIMIT (2 * FLOW_CALLED_LIMIT)
 /* Policy's `drop` is silent. After this long, the next datagram asks again. */
 #define FLOW_CALL_TIMEOUT (30 * HZ)

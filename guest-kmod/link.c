@@ -18,7 +18,7 @@ static LIST_HEAD(links);
 /*
  * A bell without news costs the peer credit, and a debt is paid by a pause. An honest one comes
  * only when an earlier bell has shown its news, and that has earned more. The unit is the work of a
- * bell that no circuit has.
+ * bell that no circuit has. One bell is free for each circuit that has closed.
  */
 #define LINK_CREDIT_PER_MS 256
 #define LINK_IDLE_BELL_COST 16

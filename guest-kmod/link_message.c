@@ -8,6 +8,7 @@
 #include "setup.h"
 #include "stats.h"
 
+/* Bytes of messages that wait for one peer. Beyond this, the link is dropped. */
 #define LINK_OUTBOX_LIMIT (4U << 20)
 #define LINK_MESSAGES_PER_TURN 32
 

@@ -4,6 +4,7 @@
 
 #define LINK_SECONDS_COUNTED 4
 
+/* Faster messages wait, while bytes still flow. A ring that needs more pages stays as it is. */
 static const struct {
 	long per_second;
 	long saved;

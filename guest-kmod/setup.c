@@ -18,7 +18,10 @@
 
 /* How long a call waits for an operator to be there at all. */
 #define SETUP_OPERATOR_PATIENCE (10 * HZ)
-/* How long a callee keeps a call that goes nowhere: a little more than TCP tries by default. */
+/*
+ * How long a callee keeps a call that goes nowhere, as behind a full backlog, before it refuses:
+ * a little more than TCP tries by default.
+ */
 #define SETUP_CALLEE_PATIENCE (130 * HZ)
 
 /* The calls that the operator has not answered, by cookie. They hold no reference. */
