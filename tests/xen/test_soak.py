@@ -3,13 +3,16 @@ import itertools
 import time
 
 import pytest
-from test_leaks import SERVER, SLACK_KIB, daemon_kib, descriptors, held_in_xen, kernel_kib
+from census import daemon_bytes, kernel_census
+from test_leaks import SERVER, descriptors, growth_beyond, held_in_xen
 from traffic import ECHO_CLIENT, await_value, daemon_pids, echo, gauges, start, stats, zombies
 
 PORT = 8100
 SECONDS = 1800
 CONNECTIONS = 100_000
 BETWEEN_VISITORS = 120
+# Objects of one kind, or heap bytes: what one connection in a hundred would leak at least.
+ALLOWED = {"vm1": CONNECTIONS // 100, "vm2": CONNECTIONS // 100, "dom0": 32 * CONNECTIONS // 100}
 
 # Spreads its connections over the time, and over the addresses. Each 500th grows its rings.
 PACED_CLIENT = """
@@ -47,7 +50,11 @@ def test_a_soak_leaves_nothing(lab, vm1, vm2, outside, dom0, background):
                 "zombies": zombies(dom0), "daemons": daemon_pids(dom0)}
 
     def memory():
-        return [kernel_kib(vm1), kernel_kib(vm2), daemon_kib(dom0)]
+        return {"vm1": kernel_census(vm1), "vm2": kernel_census(vm2), "dom0": daemon_bytes(dom0)}
+
+    def leaks():
+        return {node: grown for node, now in memory().items()
+                if (grown := growth_beyond(ALLOWED[node], taken[node], now))}
 
     servers = vm2, outside
     for server in servers:
@@ -59,7 +66,7 @@ def test_a_soak_leaves_nothing(lab, vm1, vm2, outside, dom0, background):
     vm1.python(PACED_CLIENT, PORT, 200, 0, *addresses)
     for node in vm1, vm2:
         await_value(lambda: stats(node)["circuits"], 0)
-    kibibytes = memory()  # This takes seconds, in which the last grants are given back.
+    taken = memory()  # This takes seconds, in which the last grants are given back.
     before, connects = held(), stats(vm1)["tcp_connects"]
 
     began = time.monotonic()
@@ -74,6 +81,5 @@ def test_a_soak_leaves_nothing(lab, vm1, vm2, outside, dom0, background):
 
     assert stats(vm1)["tcp_connects"] - connects == CONNECTIONS + visits
     await_value(held, before)
-    grown = [now - then for now, then in zip(memory(), kibibytes)]
-    print(f"{visits} guests in {time.monotonic() - began:.0f} s; KiB more: {grown}; {before}")
-    assert max(grown) < SLACK_KIB, grown
+    print(f"{visits} guests in {time.monotonic() - began:.0f} s; {before}")
+    await_value(leaks, {})
