@@ -2,7 +2,7 @@
 import contextlib
 
 import pytest
-from live_policy import LAB_POLICY
+from live_policy import LAB_POLICY, share
 from rogue import ECHO_PORT, PORT, REJECTED_PORT, Rogue
 from traffic import await_value, daemon_pids, start, stats, zombies
 from xenlab.paths import SCRIPTS_IN_NODE
@@ -165,10 +165,6 @@ def counted(dom0, vm2):
         await_value(counts, (in_all + count, by_vm2 + (count if by and by.name == "vm2" else 0)))
 
     return expect
-
-
-def share(mode, port, vms):
-    return f'[[share]]\nports = "{port}"\nproto = "tcp"\nmode = "{mode}"\nvms = "{vms}"\n'
 
 
 def go_on(process):
