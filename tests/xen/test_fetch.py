@@ -22,6 +22,7 @@ def serve_file(node, background):
                        for guest in [("pv", "6.1"), ("pv", "6.12"), ("pvh", "6.1")])])
 def test_curl_fetches_from_a_guest_and_from_outside(lab, outside, background, kind, kernel):
     client, server = lab.guests(2, type=kind, kernel=kernel)
+    lab.dispose_of(client, server)  # Or every later test would wait for their slow logs.
     assert sorted(client.run("ls /sys/class/net").stdout.split()) == ["circuit0", "lo"]
     for node in server, outside:
         checksum = serve_file(node, background)

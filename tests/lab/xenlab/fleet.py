@@ -47,6 +47,10 @@ class Fleet:
         self._boot([guest])
         return guest
 
+    def dispose_of(self, *done_with: Guest) -> None:
+        """They are destroyed when the test ends, once their logs have been read."""
+        self._disposable += [guest for guest in done_with if guest.number not in self._inherited]
+
     def stopped(self, **spec: Any) -> Guest:
         """A guest for the test to start, which is destroyed when the test ends."""
         guest = Guest(self._take_number(), Spec(**spec))
