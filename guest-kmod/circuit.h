@@ -61,6 +61,7 @@ struct circuit_half {
 	enum resize_step step;
 	bool recalled; /* The last offer of the base ring had CIRCUIT_RING_RECALL. */
 	u32 total_earned; /* As much of @total as has counted toward the link's pace. */
+	unsigned long refused_at; /* When a larger ring was last refused for the rate. */
 	u32 checked_at; /* The position at the last check for idleness. */
 };
 

@@ -34,6 +34,8 @@ enum link_work {
 #define LINK_MESSAGES_PER_MOVE 8
 #define LINK_PAGES_PER_CIRCUIT (4 * CIRCUIT_RING_MAX_PAGES)
 #define LINK_PAGES_PER_PAGE_CARRIED 2
+/* What it costs to ask for a ring again straight after a refusal. */
+#define LINK_MESSAGES_PER_INSISTENCE 128
 
 struct link_pace {
 	spinlock_t lock;

@@ -56,11 +56,17 @@ static void resize_note_move(struct circuit *circuit, struct circuit_half *half)
 		stat_add(rings_shrunk, 1);
 }
 
-/* Too fast a growth is refused, which leaves the peer's other messages flowing. */
-static bool resize_may_take(struct circuit *circuit, unsigned int pages)
+/*
+ * Too fast a growth is refused, which leaves the peer's other messages flowing. A working peer then
+ * waits a while, so one that asks again at once has its messages slowed.
+ */
+static bool resize_may_take(struct circuit *circuit, struct circuit_half *half, unsigned int pages)
 {
 	if (link_pace_spend(circuit->link, LINK_PAGES, pages))
 		return true;
+	if (jiffies - half->refused_at < HZ / 8)
+		link_pace_earn(circuit->link, LINK_MESSAGES, -LINK_MESSAGES_PER_INSISTENCE);
+	half->refused_at = jiffies;
 	stat_limit_reached("the rate at which one peer's rings grow");
 	return false;
 }
@@ -115,7 +121,7 @@ static void resize_offer(struct circuit *circuit, struct circuit_half *half, uns
 	const size_t length = ALIGN(sizeof(struct circuit_msg_ring) + pages * sizeof(u32), 8);
 	struct circuit_msg_ring *offer = kzalloc(length, GFP_KERNEL);
 
-	if (offer && pages && resize_may_take(circuit, pages))
+	if (offer && pages && resize_may_take(circuit, half, pages))
 		half->spare = area_grant(circuit->link->domain, pages, AREA_GROWTH);
 	if (!offer || (pages && !half->spare)) {
 		stat_add(rings_refused, 1);
@@ -180,7 +186,7 @@ static bool resize_on_offer(struct circuit *circuit, struct circuit_half *half,
 		return false;
 	if (usable && untrusted->pages) {
 		sizing_survey(circuit);
-		usable = resize_may_take(circuit, untrusted->pages);
+		usable = resize_may_take(circuit, half, untrusted->pages);
 	} else if (usable) {
 		half->recalled = untrusted->flags & CIRCUIT_RING_RECALL;
 		if (half->recalled && half == &circuit->rx)
