@@ -114,7 +114,7 @@ std::string others_circuits(Peer& peer) {
         usage.id = id;
         usage.sent = our_nonce;
         peer.control.send(usage);
-        peer.control.send(status(CIRCUIT_MSG_CLOSED, id, ECONNRESET));
+        peer.control.send(status(CIRCUIT_MSG_CLOSED, id, ECONNREFUSED));
         if (id + 64 > own.id) peer.link->send(status(CIRCUIT_MSG_CLOSE, id, ECONNRESET));
     }
     for (__u64 id = peer.link->id - 1; id != 0 && id + ids_tried > peer.link->id; --id) {

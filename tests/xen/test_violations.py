@@ -214,11 +214,13 @@ def test_a_channel_that_cannot_be_mapped_is_reported(rogue, vm2, dom0):
 
 @pytest.mark.slow
 def test_a_guests_text_in_xenstore_reaches_no_path_and_no_log(rogue, vm2, dom0):
+    assert rogue.play("oldest-module", vm2, ECHO_PORT) == "echoed"
     with rogue.start("epoch-text", vm2) as process:
         assert process.readline() == "published"
         shown = dom0.run("sleep 2; journalctl -a -u circuit-operator; circuit-admin vms --json; "
                          "circuit-admin events --json").stdout
         assert rogue.guest.name in shown and "ROGUE" not in shown
+        assert "cannot open the channel" not in rogue.as_listed(dom0)["message"]
         assert go_on(process) == "not connected"
 
 
@@ -246,11 +248,17 @@ def test_a_guest_cannot_end_anothers_circuit_or_link(target, rogue, dom0, counte
     def bystanders_circuits():
         return {row["id"] for row in dom0.admin("circuits", "--vm", "vm1", "--port", ECHO_PORT)}
 
+    def bystanders_refusals():
+        """A circuit stays listed after one CLOSED, so this is what shows that it was believed."""
+        listed = next(vm for vm in dom0.admin("vms") if vm["name"] == "vm1")
+        return listed["counters"]["connects"]["refused"]
+
     await_value(lambda: len(bystanders_circuits()), 2)
-    before = bystanders_circuits()
+    before, refusals = bystanders_circuits(), bystanders_refusals()
     with counted(0):
         assert rogue.play("others-circuits", target, ECHO_PORT) == "echoed"
     assert bystanders_circuits() == before
+    assert bystanders_refusals() == refusals
 
 
 @pytest.mark.slow
